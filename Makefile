@@ -7,7 +7,7 @@ ARGS ?=
 
 PY := "$(VENV)/bin/python"
 INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict
-PACKAGES := api core integrators methods estimation experiments
+PACKAGES := api compiler core integrators methods estimation experiments
 SOURCES := $(sort $(shell find $(PACKAGES) -name '*.py' -o -name '*.jinja' -o -name py.typed))
 VERSION := -c 'import sys; print("%d.%d" % sys.version_info[:2])'
 

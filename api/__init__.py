@@ -14,18 +14,18 @@ from odesens.integrators.explicit import RK4, Dop853, Dopri5
 from odesens.integrators.protocol import Integrator, Step
 from odesens.integrators.radau import Radau5
 from odesens.integrators.runge_kutta import RungeKutta, Tableau
-from odesens.methods.cache import enable_compilation_cache
+from odesens.methods.calls.entry import gradient, hessian, hvp, sensitivities, solve, value
+from odesens.methods.calls.functional import functional
+from odesens.methods.calls.traced_problems import enable_compilation_cache
 from odesens.methods.continuous import DSOA, Adjoint, DirectDifferentiation, Hybrid
 from odesens.methods.differences import FiniteDifference, FiniteDifferenceAdjoint
 from odesens.methods.discrete import DiscreteAdjoint, DiscreteForward, DiscreteHybrid, Unrolled
-from odesens.methods.entry import gradient, hessian, hvp, sensitivities, solve, value
-from odesens.methods.functional import functional
 from odesens.methods.protocol import Method
 from odesens.methods.registry import register_method
 
 if TYPE_CHECKING:
     from odesens.estimation.fitting import FitResult, fit
-    from odesens.estimation.tables import read_table
+    from odesens.estimation.tables.reader import read_table
     from odesens.experiments.harness.compare import compare
     from odesens.experiments.harness.comparison import Comparison
 
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 _LAZY = {
     "fit": "odesens.estimation.fitting",
     "FitResult": "odesens.estimation.fitting",
-    "read_table": "odesens.estimation.tables",
+    "read_table": "odesens.estimation.tables.reader",
     "compare": "odesens.experiments.harness.compare",
     "Comparison": "odesens.experiments.harness.comparison",
 }

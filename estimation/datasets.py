@@ -12,7 +12,7 @@ import numpy as np
 
 from odesens.core.errors import InputError
 from odesens.estimation.sources import DATASETS, Dataset, Rows, Source
-from odesens.estimation.tables import read_table
+from odesens.estimation.tables.reader import read_table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -20,7 +20,7 @@ from odesens.estimation.optimisers import OPTIMISERS
 from odesens.estimation.search import CONVERGED, Run, Search, best_run
 from odesens.estimation.space import Array, check_start, flat_array, in_floats, make_space, random_starts
 from odesens.estimation.surface import Model, Surface
-from odesens.methods.options import DEFAULTS
+from odesens.methods.calls.options import DEFAULTS
 
 __all__ = ["FitResult", "fit"]
 

@@ -14,7 +14,7 @@ from odesens.core.objectives import LeastSquares
 from odesens.core.parameters import flatten
 from odesens.core.problem import Problem
 from odesens.estimation.space import Array
-from odesens.methods import entry
+from odesens.methods.calls import entry
 
 
 class _Compiled(NamedTuple):

@@ -13,7 +13,7 @@ from odesens.core.parameters import flatten, flatten_hessian
 from odesens.core.problem import Problem
 from odesens.estimation.residuals import Residuals
 from odesens.estimation.space import Array, Space, flat_array
-from odesens.methods import entry
+from odesens.methods.calls import entry
 from odesens.methods.registry import resolve_method
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from odesens.core.model import Model
+from odesens.core.model.model import Model
 from odesens.integrators.cursor import Cursor
 from odesens.integrators.protocol import Integrator, Verdict
 from odesens.integrators.system import System

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from odesens.core.arrays import put, select, take, when, zeros
 from odesens.core.jets import Jet
-from odesens.core.model import Model
+from odesens.core.model.model import Model
 from odesens.core.status import Code, Status, failing, first_failure
 from odesens.core.timeline import Segment, Timeline, segment
 from odesens.integrators.events import Scan, Watch, coincidence

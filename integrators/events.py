@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from odesens.core.arrays import EPS, when
-from odesens.core.model import Model
+from odesens.core.model.model import Model
 from odesens.core.status import Code, failing
 from odesens.core.timeline import Segment
 from odesens.integrators.protocol import evaluate

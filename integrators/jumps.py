@@ -16,12 +16,12 @@ from jax import Array, lax
 
 from odesens.core.arrays import EPS, irregular, take
 from odesens.core.linear.protocol import LinearSolver
-from odesens.core.model import Model
+from odesens.core.model.model import Model
 from odesens.core.results import count
-from odesens.core.roots import Equations, Linearised, algebraic_equations
 from odesens.core.status import Code, failing, first_failure
 from odesens.core.timeline import Segment
 from odesens.integrators.events import uncertainty
+from odesens.integrators.roots import Equations, Linearised, algebraic_equations
 from odesens.integrators.system import Tolerances, dynamics, on_clock
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from odesens.core.arrays import select, when, zeros
 from odesens.core.errors import InputError
 from odesens.core.linear.protocol import LinearSolver
-from odesens.core.model import Model
+from odesens.core.model.model import Model
 from odesens.core.results import count
 
 

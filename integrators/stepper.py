@@ -10,7 +10,7 @@ from jax import Array
 
 from odesens.core.arrays import EPS, select, when
 from odesens.core.linear.protocol import LinearSolver
-from odesens.core.model import Model
+from odesens.core.model.model import Model
 from odesens.core.results import count
 from odesens.core.status import Code, failing, first_failure
 from odesens.integrators.control import Control

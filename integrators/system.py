@@ -10,7 +10,7 @@ from jax import Array
 
 from odesens.core.arrays import EPS
 from odesens.core.jets import Function, Jet
-from odesens.core.model import Model
+from odesens.core.model.model import Model
 from odesens.core.timeline import Segment, clock
 
 

@@ -2,8 +2,9 @@
 
 from odesens.methods.continuous import DSOA, Adjoint, DirectDifferentiation
 from odesens.methods.discrete import DiscreteAdjoint, DiscreteForward, DiscreteHybrid
-from odesens.methods.forward import pair_count
-from odesens.methods.protocol import Method, Task
+from odesens.methods.passes.sensitivities import pair_count
+from odesens.methods.passes.task import Task
+from odesens.methods.protocol import Method
 
 _FEW_FOR_HYBRID = 32
 _MANY_STATES = 48

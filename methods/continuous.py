@@ -11,12 +11,13 @@ import equinox as eqx
 
 from odesens.core.errors import InputError
 from odesens.integrators.tape import Recorder
-from odesens.methods import forward, reverse
-from odesens.methods.backward import BackwardPass
-from odesens.methods.interpolation import interpolant
-from odesens.methods.protocol import Method, Outcome, Task
-from odesens.methods.reverse import Curvature, Scheme
-from odesens.methods.solve import Tangents
+from odesens.methods.passes import adjoints, sensitivities
+from odesens.methods.passes.adjoints import Curvature, Scheme
+from odesens.methods.passes.continuous_backward import BackwardPass
+from odesens.methods.passes.forward_pass import Tangents
+from odesens.methods.passes.interpolation import interpolant
+from odesens.methods.passes.task import Outcome, Task
+from odesens.methods.protocol import Method
 
 
 class DirectDifferentiation(Method):
@@ -31,7 +32,7 @@ class DirectDifferentiation(Method):
     family: ClassVar[str] = "continuous"
 
     def compute(self, task: Task) -> Outcome:
-        return forward.differentiate(task, self.name, Tangents.controlled)
+        return sensitivities.differentiate(task, self.name, Tangents.controlled)
 
 
 class _Backward(Method):
@@ -54,7 +55,7 @@ class _Backward(Method):
 
         backward = functools.partial(BackwardPass, interpolant=between)
         scheme = Scheme(self.name, self.curvature, Tangents.controlled, recorder, backward, dense=True)
-        return reverse.differentiate(task, scheme)
+        return adjoints.differentiate(task, scheme)
 
 
 class DSOA(_Backward):
@@ -92,5 +93,5 @@ class Hybrid(_Backward):
 
     def compute(self, task: Task) -> Outcome:
         if task.quantity == "gradient":
-            return forward.differentiate(task, self.name, Tangents.controlled)
+            return sensitivities.differentiate(task, self.name, Tangents.controlled)
         return super().compute(task)

@@ -10,9 +10,10 @@ from jax import Array
 
 from odesens.core.arrays import EPS, is_traced, take
 from odesens.core.errors import InputError
-from odesens.methods import forward, memory
 from odesens.methods.continuous import Adjoint
-from odesens.methods.protocol import Method, Outcome, Task, each
+from odesens.methods.passes import memory, sensitivities
+from odesens.methods.passes.task import Outcome, Task, each
+from odesens.methods.protocol import Method
 
 _SIGNS = {"forward": (1.0,), "backward": (-1.0,), "central": (1.0, -1.0)}
 
@@ -69,7 +70,7 @@ class FiniteDifference(_Difference):
 
     def compute(self, task: Task) -> Outcome:
         m, signs = len(task.p), np.array(_SIGNS[self.scheme])
-        memory.refuse_beyond_limit(task, self.name, 300 * len(signs) * (m + forward.pair_count(task)))
+        memory.refuse_beyond_limit(task, self.name, 300 * len(signs) * (m + sensitivities.pair_count(task)))
         frozen = self.mesh == "frozen" and not task.steady
         step = self._size(
             task, 1e3 * EPS if frozen or task.steady else task.rtol, 1 if task.quantity == "gradient" else 2
@@ -84,16 +85,16 @@ class FiniteDifference(_Difference):
 
         mesh, nominal = None, None
         if frozen:
-            nominal = forward.evaluate(task.at(task.p, "value", mesh_capacity=task.mesh_limit))
+            nominal = sensitivities.evaluate(task.at(task.p, "value", mesh_capacity=task.mesh_limit))
             mesh = nominal.mesh
 
         def evaluate(point: tuple[Array, Array]) -> Outcome:
             (a, b), sign = point
-            return forward.evaluate(
+            return sensitivities.evaluate(
                 task.at(task.p + sign * step * (vector(a) + vector(b)), "value", mesh=mesh)
             )
 
-        count, pairs = m + len(extra), forward.pairs(task)
+        count, pairs = m + len(extra), sensitivities.pairs(task)
         moves = np.vstack([np.stack([np.arange(count), np.full(count, -1)], axis=1), pairs])
         points = (
             np.vstack([[[-1, -1]], *[moves] * len(signs)]),
@@ -103,7 +104,7 @@ class FiniteDifference(_Difference):
         rises = (found.value[1:] - found.value[0]).reshape(len(signs), -1)
         first = jnp.mean(signs[:, None] * rises[:, :m], axis=0) / step
         second = jnp.mean(rises[:, count:] - rises[:, pairs[:, 0]] - rises[:, pairs[:, 1]], axis=0) / step**2
-        gradient, products = forward.assemble(task, sizes, first, second)
+        gradient, products = sensitivities.assemble(task, sizes, first, second)
         if nominal is not None:
             found = found._replace(status=nominal.status.then(found.status), work=found.work + nominal.work)
         return found._replace(

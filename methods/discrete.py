@@ -16,12 +16,13 @@ from jax import Array
 
 from odesens.core.arrays import irregular
 from odesens.core.errors import InputError
-from odesens.methods import forward, reverse
-from odesens.methods.protocol import Method, Outcome, Task
-from odesens.methods.reverse import Curvature, Scheme
-from odesens.methods.solve import Tangents
-from odesens.methods.sweep import Sweep, record_stages
-from odesens.methods.unrolled import UnrolledSweep, record_history
+from odesens.methods.passes import adjoints, sensitivities
+from odesens.methods.passes.adjoints import Curvature, Scheme
+from odesens.methods.passes.discrete_backward import Sweep, record_stages
+from odesens.methods.passes.forward_pass import Tangents
+from odesens.methods.passes.task import Outcome, Task
+from odesens.methods.passes.unrolled_backward import UnrolledSweep, record_history
+from odesens.methods.protocol import Method
 
 
 def _probed(task: Task, first: Array, pairs: Any = ()) -> Tangents:
@@ -56,7 +57,7 @@ class DiscreteForward(_Discrete):
     name: ClassVar[str] = "discrete-forward"
 
     def compute(self, task: Task) -> Outcome:
-        return forward.differentiate(task, self.name, _probed)
+        return sensitivities.differentiate(task, self.name, _probed)
 
 
 class DiscreteAdjoint(_Discrete):
@@ -65,7 +66,7 @@ class DiscreteAdjoint(_Discrete):
     name: ClassVar[str] = "discrete-adjoint"
 
     def compute(self, task: Task) -> Outcome:
-        return reverse.differentiate(
+        return adjoints.differentiate(
             task, Scheme(self.name, Curvature.ADJOINT, _probed, record_stages, Sweep)
         )
 
@@ -77,12 +78,12 @@ class DiscreteHybrid(_Discrete):
 
     def compute(self, task: Task) -> Outcome:
         if task.quantity == "gradient":
-            return forward.differentiate(task, self.name, _probed)
+            return sensitivities.differentiate(task, self.name, _probed)
 
         def tangents(task: Task, _: Array) -> Tangents:
-            return _probed(task, forward.all_tangents(task))
+            return _probed(task, sensitivities.all_tangents(task))
 
-        return reverse.differentiate(
+        return adjoints.differentiate(
             task, Scheme(self.name, Curvature.TANGENTS, tangents, record_stages, Sweep)
         )
 
@@ -108,6 +109,6 @@ class Unrolled(_Discrete):
                 "'unrolled' does not support a steady state, which has no steps; use 'discrete-adjoint'"
             )
         sweep = functools.partial(UnrolledSweep, iterations=self.iterations)
-        return reverse.differentiate(
+        return adjoints.differentiate(
             task, Scheme(self.name, Curvature.ADJOINT, _probed, record_history, sweep)
         )

@@ -1,86 +1,13 @@
 """What a method is: it turns a `Task` into an `Outcome`, inside compiled code and on flat vectors."""
 
 import abc
-import dataclasses
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
-from jax import Array, lax
 
-from odesens.core.accuracy import scales
-from odesens.core.arrays import take
-from odesens.core.linear.protocol import LinearSolver
-from odesens.core.model import Model
-from odesens.core.results import count
-from odesens.core.status import Status
-from odesens.integrators.protocol import Integrator
-from odesens.integrators.system import Tolerances
-from odesens.integrators.tape import Mesh
+from odesens.methods.passes.task import Outcome, Task
 
 DERIVATIVES = ("gradient", "hvp", "hessian")
-
-
-class Outcome(NamedTuple):
-    """What a method found. `products` has the Hessian times each of the task's directions as its rows."""
-
-    value: Array
-    gradient: Array | None
-    products: Array | None
-    status: Status
-    work: Array
-    mesh: Mesh | None = None
-
-
-@dataclass(frozen=True)
-class Task:
-    """One call's problem and settings.
-
-    Attributes:
-        quantity: "value", "gradient", "hvp" or "hessian".
-        p: The parameters, as one vector.
-        directions: For "hvp", rows whose largest entry is of the size of its parameter. For "hessian",
-            the diagonal matrix of the parameters' sizes. Otherwise it has no rows.
-    """
-
-    quantity: str
-    p: Array
-    directions: Array
-    model: Model
-    steady: bool
-    moving: bool
-    integrator: Integrator
-    solver: LinearSolver | None
-    tolerances: Tolerances
-    control: str
-    memory: int | None
-    mesh: Mesh | None = None
-    mesh_capacity: int = 0
-    """Entries to keep of the mesh, if it is to be kept."""
-    mesh_limit: int = 0
-    """The most entries that a mesh can have."""
-
-    @property
-    def rtol(self) -> Array:
-        """The relative tolerance."""
-        return self.tolerances.rtol
-
-    @property
-    def scales(self) -> Array:
-        """The size of each parameter: |p_i|, or 1 where it is 0."""
-        return jnp.asarray(scales(self.p))
-
-    def at(self, p: Array, quantity: str, **changes: Any) -> "Task":
-        """The task of finding the "value" or the "gradient" at another p."""
-        return dataclasses.replace(self, p=p, quantity=quantity, directions=self.directions[:0], **changes)
-
-    def evaluate(self, points: Array) -> Outcome:
-        """The functional at each row of `points`, with the work summed and any failure as the status."""
-        from odesens.methods.forward import evaluate
-
-        return each(lambda p: evaluate(self.at(p, "value")), points)
 
 
 class Method(eqx.Module):
@@ -97,15 +24,3 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def compute(self, task: Task) -> Outcome:
         """The value and gradient, and for "hvp" and "hessian" the products too."""
-
-
-def work_of(forward: Array, backward: Array | None = None, replay: Array | None = None) -> Array:
-    """The passes' counters in the order of `Stats`."""
-    return jnp.stack([count() if work is None else work for work in (forward, backward, replay)])
-
-
-def each(solve: Callable[[Any], Outcome], cases: Any) -> Outcome:
-    """Solves the cases one after another. Results are stacked, but work is summed and one status stands."""
-    outcomes: Outcome = lax.map(solve, cases)
-    status = take(outcomes.status, jnp.argmin(outcomes.status.ok))
-    return outcomes._replace(status=status, work=outcomes.work.sum(axis=0), mesh=None)

@@ -10,8 +10,8 @@ import pytest
 from odesens import InputError, SolveError
 from odesens.core.accuracy import relative_error
 from odesens.experiments.adda import PDE, Dirichlet, Functional, Neumann, gradient
-from odesens.experiments.adda.pde import Jet
 from odesens.experiments.adda.problems import CASES, FAMILY, in_family
+from odesens.methods.adda.pde import Jet
 
 
 def error(found, reference):

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from odesens.experiments.adda import refinement
-from odesens.experiments.adda.mesh import BUFFER, Mesh
-from odesens.experiments.adda.scheme import difference
+from odesens.methods.adda import refinement
+from odesens.methods.adda.mesh import BUFFER, Mesh
+from odesens.methods.adda.scheme import difference
 
 REFERENCE = Mesh.reference((-1.0, 2.0), 600)
 

@@ -9,7 +9,7 @@ import pytest
 from cases import first
 
 import odesens as ods
-from odesens.methods import spill
+from odesens.methods.passes import spill
 
 P, U = np.array([1.0, 0.9]), np.array([1.0, -0.5])
 KICKED = ods.Problem(

@@ -12,7 +12,8 @@ import odesens as ods
 from odesens.core.status import Status
 from odesens.experiments.harness.plan import make_plan
 from odesens.methods.differences import FiniteDifference
-from odesens.methods.protocol import Method, Outcome, work_of
+from odesens.methods.passes.task import Outcome, work_of
+from odesens.methods.protocol import Method
 from odesens.methods.registry import METHODS, register_method
 
 # x' = -a x^2 from x(0) = c, so that J = x(1) = c / (1 + a c). The parameters are a PyTree.

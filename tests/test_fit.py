@@ -173,7 +173,7 @@ def test_other_methods_reach_the_same_optimum(method, optimum, covariance):
 def test_many_parameters_need_no_hessian(monkeypatch, optimum):
     for module in (convergence, fitting):
         monkeypatch.setattr(module, "DENSE_LIMIT", 1)
-    monkeypatch.delattr("odesens.methods.entry.hessian")
+    monkeypatch.delattr("odesens.methods.calls.entry.hessian")
     result = fit_decay()
     assert result.success and result.optimiser == "truncated-newton" and result.hessian is None
     np.testing.assert_allclose(estimates(result), optimum, rtol=1e-7)

@@ -48,7 +48,7 @@ def test_a_folder_imports_only_from_earlier_ones(folder):
         ("import odesens", "api"),
         ("from odesens import hvp", "api"),
         ("from odesens import methods", "methods"),
-        ("def f():\n    from odesens.methods.entry import hvp", "methods"),
+        ("def f():\n    from odesens.methods.calls.entry import hvp", "methods"),
         ("from ...methods import entry", "methods"),
         ("from . import protocol", "core"),
     ],

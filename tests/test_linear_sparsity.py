@@ -7,7 +7,7 @@ from jax import lax
 from jax.experimental import sparse
 
 from odesens.core.errors import InputError
-from odesens.core.linear.sparsity import detect, jacobian_pattern
+from odesens.core.model.sparsity.pattern import detect, jacobian_pattern
 
 jax.config.update("jax_enable_x64", True)
 

@@ -27,13 +27,13 @@ from odesens.experiments.studies import (
     truncated_newton,
 )
 from odesens.experiments.studies.study import Claim, Context, Findings
-from odesens.methods.entry import hessian
-from odesens.methods.reverse import Curvature
+from odesens.methods.calls.entry import hessian
+from odesens.methods.passes.adjoints import Curvature
 
 
 @pytest.fixture(autouse=True)
 def no_cache_in_the_home_folder(monkeypatch):
-    monkeypatch.setattr("odesens.methods.cache.enable_compilation_cache", lambda: None)
+    monkeypatch.setattr("odesens.methods.calls.traced_problems.enable_compilation_cache", lambda: None)
 
 
 @pytest.fixture

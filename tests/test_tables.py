@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from odesens.core.errors import InputError
-from odesens.estimation.tables import read_table
+from odesens.estimation.tables.reader import read_table
 
 CLEAN = "t,y\n0,1.5\n0.5,-0.125\n12.25,2000\n"
 VALUES = [[0, 1.5], [0.5, -0.125], [12.25, 2000]]

@@ -100,7 +100,7 @@ def _load_file(path: Path, data: Path | None) -> Model:
 
 def _build(path: Path, build: Callable[..., Any], data: Path | None) -> Any:
     if data is not None:
-        from odesens.estimation.tables import read_table
+        from odesens.estimation.tables.reader import read_table
 
         table = read_table(data)
         return _user_code(path, lambda: build(table))

@@ -12,6 +12,7 @@ from odesens.core.linear.lapack import Lapack
 from odesens.core.linear.protocol import LinearSolver
 from odesens.core.linear.small import SmallDense
 from odesens.core.linear.sparse import SparseLU, analyse
+from odesens.core.model.blueprint import Blueprint
 
 SOLVERS: dict[str, Callable[[], LinearSolver]] = {
     "small": SmallDense,
@@ -27,6 +28,22 @@ MAX_SPARSE_WORK = 1e11
 
 SPARSE_SHARE = 0.3
 """The share of a dense factorisation's multiplications up to which the sparse one is faster."""
+
+
+def solver_for(traced: Blueprint, choice: str | LinearSolver) -> LinearSolver:
+    """The linear solver for this model."""
+    if choice not in traced.solvers:
+        algebraic = (traced.form.mass == 0) | (traced.problem.kind == "steady")
+        traced.solvers[choice] = choose_solver(
+            choice,
+            lambda x, t, p, *constants: traced.bind(constants).rhs(t, x, p),
+            len(algebraic),
+            traced.arguments,
+            traced.problem.sparsity if traced.form.keeps_pattern else None,
+            algebraic if algebraic.any() else None,
+        )
+    solver: LinearSolver = traced.solvers[choice]
+    return solver
 
 
 def choose_solver(
@@ -51,7 +68,7 @@ def choose_solver(
     if sparsity is None and not isinstance(choice, str | SparseLU):
         return choice.prepare(rhs, n, *args)
 
-    from odesens.core.linear.sparsity import check_covers, detect, given_pattern, jacobian_pattern
+    from odesens.core.model.sparsity.pattern import check_covers, detect, given_pattern, jacobian_pattern
 
     pattern = None if sparsity is None else given_pattern(sparsity, n)
     if not isinstance(choice, str | SparseLU):

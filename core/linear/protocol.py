@@ -2,17 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 from jax import Array
 
+from odesens.core.model.model import Field
 
-class Field(NamedTuple):
-    """The model at fixed parameters: `rhs(t, x)` on flat states, and the user's own `p`."""
-
-    rhs: Callable[[Array, Array], Array]
-    p: Any
+__all__ = ["Field", "LinearSolver"]
 
 
 class LinearSolver(eqx.Module):

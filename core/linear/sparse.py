@@ -60,7 +60,7 @@ class SparseLU(LinearSolver):
     analysis: Analysis | None = eqx.field(static=True, default=None, repr=False, kw_only=True)
 
     def prepare(self, rhs: Callable[..., Array], n: int, *args: Any) -> Self:
-        from odesens.core.linear.sparsity import jacobian_pattern
+        from odesens.core.model.sparsity.pattern import jacobian_pattern
 
         return dataclasses.replace(self, analysis=analyse(jacobian_pattern(rhs, n, args), rhs, args, None))
 

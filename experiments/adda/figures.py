@@ -8,8 +8,8 @@ from matplotlib import colormaps
 from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 
-from odesens.experiments.adda.results import Result, Slab, profile
 from odesens.experiments.report.style import new_figure
+from odesens.methods.adda.results import Result, Slab, profile
 
 _LINES: dict[str, dict[str, Any]] = {
     "ad-fine": {"color": "0.75", "linewidth": 3.0, "zorder": 1},

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from odesens.experiments.adda.pde import PDE, Dirichlet, Functional, Neumann, Pointwise
+from odesens.methods.adda.pde import PDE, Dirichlet, Functional, Neumann, Pointwise
 
 
 class Case(NamedTuple):

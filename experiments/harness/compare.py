@@ -27,7 +27,7 @@ from odesens.experiments.harness.store import Store
 from odesens.experiments.harness.sweep import sweep
 from odesens.experiments.report.files import PathLike, check_folder
 from odesens.integrators.registry import resolve_integrator
-from odesens.methods.entry import value
+from odesens.methods.calls.entry import value
 
 _OPTIONS = ("atol", "max_steps", "linear_solver", "memory")
 _REFERENCE_INTEGRATORS = ("bdf", "radau5", "dopri5", "dop853")

@@ -13,7 +13,7 @@ from odesens.core.parameters import as_tree, describe, flatten, flatten_directio
 from odesens.core.problem import Problem
 from odesens.experiments.harness.plan import Run, Series
 from odesens.experiments.harness.timing import Timing, measure
-from odesens.methods import entry
+from odesens.methods.calls import entry
 
 Record = dict[str, Any]
 

@@ -22,7 +22,7 @@ from odesens.experiments.report.files import FORMAT_VERSION, PathLike, claim_fol
 from odesens.experiments.report.page import Block, Facts, Heading, Note, Page, Plot
 from odesens.experiments.report.style import new_figure, paper_style, save_figure
 from odesens.experiments.report.tables import Table, write_csv
-from odesens.methods import entry
+from odesens.methods.calls import entry
 
 FILES = (
     "report.html",

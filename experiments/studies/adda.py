@@ -9,11 +9,11 @@ from odesens.core.accuracy import relative_error
 from odesens.core.parameters import flatten
 from odesens.experiments.adda import figures, gradient
 from odesens.experiments.adda.problems import CASES, FAMILY, in_family
-from odesens.experiments.adda.results import Result, Slab, profile
-from odesens.experiments.adda.state import FEWEST_WINDOWS
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies.study import Claim, Context, Findings, Record
+from odesens.methods.adda.results import Result, Slab, profile
+from odesens.methods.adda.state import FEWEST_WINDOWS
 
 METHODS = ("ad-fine", "ad-adaptive", "adda")
 DRAWN = ("front", "burgers", "boundary")

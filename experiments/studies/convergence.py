@@ -17,7 +17,7 @@ from odesens.experiments.catalogue import Case
 from odesens.experiments.harness.fingerprint import model_fingerprint
 from odesens.experiments.studies import drawing
 from odesens.experiments.studies.study import Claim, Context, Record
-from odesens.methods import entry
+from odesens.methods.calls import entry
 from odesens.methods.differences import FiniteDifference
 
 Vector = NDArray[np.float64]

@@ -15,7 +15,7 @@ from odesens.experiments.harness.timing import measure
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import drawing
 from odesens.experiments.studies.study import Claim, Context, Record
-from odesens.methods import entry
+from odesens.methods.calls import entry
 
 SIMULATION, PER_SIMULATION, PER_FDM, PER_DIRECTION = "simulation (s)", "/ simulation", "/ FDM", "two / one"
 ADJOINTS = ("dsoa", "discrete-adjoint")

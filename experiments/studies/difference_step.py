@@ -11,7 +11,7 @@ from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import drawing
 from odesens.experiments.studies.study import Claim, Context, Findings, Record
-from odesens.methods import entry
+from odesens.methods.calls import entry
 from odesens.methods.differences import FiniteDifference
 
 TOLERANCES = (1e-6, 1e-8, 1e-10)

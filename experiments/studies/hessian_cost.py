@@ -17,7 +17,7 @@ from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import convergence, drawing, profiling, sweeps
 from odesens.experiments.studies.study import Claim, Context, Findings, Record
-from odesens.methods import entry
+from odesens.methods.calls import entry
 
 # Table 1: the percentages of time in the integrator and in the interpolator.
 SHARES = {

@@ -11,11 +11,13 @@ from jax import Array
 from odesens.experiments.catalogue import Case
 from odesens.experiments.harness.timing import measure
 from odesens.integrators.tape import Entry, Snapshot
-from odesens.methods import entry, reverse
-from odesens.methods.backward import BackwardPass
-from odesens.methods.interpolation import Interpolant, interpolant
-from odesens.methods.protocol import Method, Outcome, Task
-from odesens.methods.solve import Tangents
+from odesens.methods.calls import entry
+from odesens.methods.passes import adjoints
+from odesens.methods.passes.continuous_backward import BackwardPass
+from odesens.methods.passes.forward_pass import Tangents
+from odesens.methods.passes.interpolation import Interpolant, interpolant
+from odesens.methods.passes.task import Outcome, Task
+from odesens.methods.protocol import Method
 
 EXTRA_READS = 4
 _RTOLS = (1e-6, 1e-8, 1e-12, 1e-10)  # the shares are those at the last
@@ -48,11 +50,11 @@ class Rereading(Method):
     name: ClassVar[str] = "rereading"
     family: ClassVar[str] = "continuous"
 
-    curvature: reverse.Curvature = eqx.field(static=True)
+    curvature: adjoints.Curvature = eqx.field(static=True)
 
     def compute(self, task: Task) -> Outcome:
         between = _Repeated(interpolant("polynomial", task.integrator))
-        scheme = reverse.Scheme(
+        scheme = adjoints.Scheme(
             self.name,
             self.curvature,
             Tangents.controlled,
@@ -60,10 +62,10 @@ class Rereading(Method):
             functools.partial(BackwardPass, interpolant=between),
             dense=True,
         )
-        return reverse.differentiate(task, scheme)
+        return adjoints.differentiate(task, scheme)
 
 
-_CURVATURES = {"adjoint": reverse.Curvature.SPLIT, "hybrid": reverse.Curvature.TANGENTS}
+_CURVATURES = {"adjoint": adjoints.Curvature.SPLIT, "hybrid": adjoints.Curvature.TANGENTS}
 
 
 def shares(case: Case, method: str) -> dict[str, float]:

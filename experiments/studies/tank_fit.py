@@ -10,7 +10,7 @@ from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import convergence, drawing
 from odesens.experiments.studies.study import Claim, Context, Findings
-from odesens.methods import entry
+from odesens.methods.calls import entry
 
 NAMES = ("p1", "p2", "p3", "p4", "x1(0)", "x2(0)")
 PUBLISHED = {

@@ -1,0 +1,1 @@
+"""From a jaxpr to machine code, the caches of that code, and the bridge to JAX. It knows nothing of ODEs."""

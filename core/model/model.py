@@ -1,0 +1,86 @@
+"""A problem in the one form that integrators and methods work on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from odesens.core.problem import Event
+
+StateFunction = Callable[[Array, Array, Array], Array]
+
+
+class Field(NamedTuple):
+    """The model at fixed parameters: `rhs(t, x)` on flat states, and the user's own `p`."""
+
+    rhs: Callable[[Array, Array], Array]
+    p: Any
+
+
+@dataclass(frozen=True)
+class Model:
+    """diag(mass) x' = rhs(t, x, p) on flat vectors, with a mass of zeros and ones, and index at most 1.
+
+    Functions take `p` with or without the knots that a moving timeline appends to it.
+    """
+
+    m: int
+    mass: np.ndarray
+    rhs: StateFunction
+    x0: Callable[[Array], Array]
+    span: Callable[[Array], Any]
+    breakpoints: Callable[[Array], Any]
+    times: Callable[[Array], Any]
+    integrand: StateFunction | None
+    pointwise: Callable[[Array, Array, Array, Array], Array]
+    """The rest of the objective, from the states at `times`, the final time, the final state and p."""
+    events: tuple[Event, ...]
+    conditions: StateFunction
+    jump: Callable[[Array, Array, Array, Array], Array]
+    """The state after an event, from its number, t, x and p."""
+    visible: Callable[[Array], Array]
+    """The user's flat state, from ours."""
+    user_p: Callable[[Array], Any]
+    constraints: StateFunction | None = None
+    """The equations of index 2, which `rhs` holds only in differentiated form; zero in all other rows."""
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return len(self.mass)
+
+    @property
+    def is_dae(self) -> bool:
+        """Whether some equations are algebraic."""
+        return not self.mass.all()
+
+    @property
+    def can_stop(self) -> bool:
+        """Whether an event is terminal."""
+        return any(event.terminal for event in self.events)
+
+    @property
+    def quadratures(self) -> int:
+        """How many numbers ride behind the states: the integral, and the time of a terminal event."""
+        return (self.integrand is not None) + self.can_stop
+
+    def algebraic(self, columns: int) -> np.ndarray:
+        """A row that marks the algebraic variables among the states and the quadratures behind them."""
+        return np.pad(self.mass == 0, (0, columns - self.n))[None]
+
+    def field(self, p: Array) -> Field:
+        """The model as a linear solver takes it."""
+        return Field(lambda t, x: self.rhs(t, x, p), self.user_p(p))
+
+    def rates(self, t: Array, rate: Array, x: Array, p: Array) -> tuple[Array, Array]:
+        """The right-hand sides of the states and of the quadratures, on a clock with dt/dtau = `rate`."""
+        integrand = [] if self.integrand is None else [rate * self.integrand(t, x, p)]
+        quadratures = jnp.array(integrand + [jnp.zeros(())] * self.can_stop, float)
+        return self.row_rates(rate) * self.rhs(t, x, p), quadratures
+
+    def row_rates(self, rate: Array) -> Array:
+        """dt/dtau for a differential equation and 1 for an algebraic one."""
+        return jnp.where(self.mass > 0, rate, 1.0) if self.is_dae else jnp.full(self.n, rate)

@@ -1,0 +1,1 @@
+"""Reads the pattern of a model's Jacobian from its program."""

@@ -1,0 +1,1 @@
+"""ADDA: adjoints of one-dimensional PDEs on adaptive meshes of their own."""

@@ -1,0 +1,1 @@
+"""The entry points, their options, and how they behave under JAX's transformations."""

@@ -1,0 +1,87 @@
+"""The entry points. Each takes the keywords of `Options`."""
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from odesens.core.arrays import under_a_transformation
+from odesens.core.errors import InputError
+from odesens.core.model.blueprint import Blueprint
+from odesens.core.objectives import sample_times
+from odesens.core.parameters import describe, flatten_directions, join, labels
+from odesens.core.problem import Problem
+from odesens.core.results import Result, Solution
+from odesens.core.timeline import check_inside
+from odesens.methods.calls.options import Options, Plan, read, with_defaults
+from odesens.methods.calls.program import Program
+from odesens.methods.calls.traced_problems import blueprint
+from odesens.methods.calls.transforms import under_transforms
+
+
+def solve(problem: Problem, p: Any, times: Any = None, **options: Unpack[Options]) -> Solution:
+    """The states at `times`, or else at the start and the end. After a terminal event they are NaN."""
+    return _call("solve", problem, p, times, options)  # type: ignore[no-any-return]
+
+
+def sensitivities(problem: Problem, p: Any, times: Any = None, **options: Unpack[Options]) -> Solution:
+    """As `solve`, with `.jacobian` = dx/dp, shaped (times, *x, *p)."""
+    return _call("sensitivities", problem, p, times, options)  # type: ignore[no-any-return]
+
+
+def value(problem: Problem, p: Any, **options: Unpack[Options]) -> Result:
+    """The functional."""
+    return _call("value", problem, p, None, options)  # type: ignore[no-any-return]
+
+
+def gradient(problem: Problem, p: Any, **options: Unpack[Options]) -> Result:
+    """The functional and its gradient, in the shape of p."""
+    return _call("gradient", problem, p, None, options)  # type: ignore[no-any-return]
+
+
+def hvp(problem: Problem, p: Any, u: Any, **options: Unpack[Options]) -> Result:
+    """As `gradient`, with the Hessian times `u`: one direction, or several stacked on a leading axis."""
+    return _call("hvp", problem, p, u, options)  # type: ignore[no-any-return]
+
+
+def hessian(problem: Problem, p: Any, **options: Unpack[Options]) -> Result:
+    """As `gradient`, with the Hessian, symmetrised and nested as `jax.hessian` nests it."""
+    return _call("hessian", problem, p, None, options)  # type: ignore[no-any-return]
+
+
+def program(traced: Blueprint, plan: Plan, flat: bool = False) -> Program:
+    """The compiled call, from the cache if it is there."""
+    known: Program | None = traced.compiled.get((plan, flat))
+    return known or traced.compiled.setdefault((plan, flat), Program(traced, plan, flat))
+
+
+def require_finite(flat: Any, p: Any) -> None:
+    """Refuses parameters that are known not to be finite."""
+    if isinstance(flat, np.ndarray) and not np.isfinite(flat).all():
+        index = int(np.argmin(np.isfinite(flat)))
+        raise InputError(f"p must be finite, but {labels(p)[index]} is {flat[index]}")
+
+
+def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options) -> Any:
+    filled = with_defaults(options)
+    layout, free, held = describe(p)
+    flat, stacked = join(free), False
+    require_finite(flat, p)
+    traced = blueprint(problem, layout)
+    if quantity == "hvp":
+        given, stacked = flatten_directions(given, layout)
+        if isinstance(given, np.ndarray) and not np.isfinite(given).all():
+            raise InputError("the direction must be finite")
+    elif given is not None:
+        if problem.kind == "steady":
+            raise InputError("a steady state has no times")
+        given = sample_times(given)
+        if not callable(problem.t_span):
+            check_inside(given, problem.t_span)
+    plan, settings = read(filled, traced, quantity, stacked)
+    args = flat, [*held, *traced.constants], given, settings
+    if under_a_transformation(args):
+        return under_transforms(program(traced, plan), args, filled["throw"])
+    result = program(traced, plan).run(*args)
+    if filled["throw"]:
+        result.status.raise_if_failed()
+    return result

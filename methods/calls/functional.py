@@ -1,0 +1,163 @@
+"""The functional as an ordinary JAX function, with derivatives up to the second by any method.
+
+The value's derivative rule calls the gradient, and the gradient's calls a Hessian-vector product. That
+product is a primitive of its own: linear in the direction, its own transpose, and solved for a whole batch
+of directions at once. So forward and reverse mode nest in any order.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from odesens.core.arrays import is_traced
+from odesens.core.errors import InputError
+from odesens.core.model.blueprint import Blueprint
+from odesens.core.parameters import describe, join
+from odesens.core.problem import Problem
+from odesens.integrators.registry import resolve_integrator
+from odesens.methods.calls.entry import program, require_finite
+from odesens.methods.calls.options import Options, Plan, read, with_defaults
+from odesens.methods.calls.traced_problems import blueprint
+from odesens.methods.calls.transforms import map_batch, raising
+from odesens.methods.protocol import DERIVATIVES
+from odesens.methods.registry import resolve_method
+
+
+def functional(problem: Problem, **options: Unpack[Options]) -> Callable[[Any], Array]:
+    """J as a function of p, for `jax.jit`, `vmap`, `grad`, `jvp`, `hessian` and their nestings.
+
+    It is differentiable in p and in any array that the problem's functions close over.
+    """
+    filled = with_defaults(options)
+    if not isinstance(problem, Problem):
+        raise InputError(f"the first argument must be a Problem; got {type(problem).__name__}")
+    if filled["estimate_error"] or filled["keep_mesh"]:
+        raise InputError("functional returns one number, so it takes neither estimate_error nor keep_mesh")
+    resolve_integrator(filled["integrator"])
+    if filled["method"] != "auto":
+        resolve_method(filled["method"])
+
+    def evaluate(p: Any) -> Array:
+        layout, free, held = describe(p)
+        require_finite(join(free), p)
+        traced = blueprint(problem, layout, closures=True)
+        plan, settings = read(filled, traced, "value", stacked=True)
+        others, tree = jax.tree.flatten(([*held, *traced.constants], settings))
+        value: Array = _value(
+            _Call(traced, plan, tree, filled["throw"]), jnp.asarray(join(free + traced.free)), *others
+        )
+        return value
+
+    return evaluate
+
+
+@dataclass(frozen=True)
+class _Call:
+    traced: Blueprint
+    plan: Plan
+    tree: Any
+    throw: bool
+
+    def __call__(self, u: Array, p: Array, *others: Any, quantity: str) -> list[Array]:
+        """[value], [value, gradient] or [products]; `u` has no rows but for the last."""
+        constants, settings = self.tree.unflatten(others)
+        plan = self.plan._replace(quantity=quantity)
+        offered = DERIVATIVES if plan.method == "auto" else plan.method.static.quantities
+        if quantity == "gradient" and quantity not in offered:  # As for differences of adjoint gradients.
+            plan, settings = plan._replace(method="auto"), settings._replace(method=None)
+        whole = quantity == "hvp" and "hessian" in offered and (len(u) >= len(p) > 1 or "hvp" not in offered)
+        if whole:
+            plan = plan._replace(quantity="hessian")
+        result = program(self.traced, plan, flat=True)(
+            p, constants, u if quantity == "hvp" and not whole else None, settings
+        )
+        outputs = {"value": [result.value], "gradient": [result.value, result.gradient]}.get(
+            quantity, [u @ result.hvp if whole else result.hvp]
+        )
+        if not self.throw:
+            return outputs
+        if is_traced(result.status):
+            return raising(result.status, outputs)  # type: ignore[no-any-return]
+        result.status.raise_if_failed()
+        return outputs
+
+
+_solve = core.Primitive("odesens_solve")
+_solve.multiple_results = True
+
+
+def _run(*args: Any, call: _Call, quantity: str) -> list[Array]:
+    return call(*args, quantity=quantity)
+
+
+def _shapes(u: Any, p: Any, *_: Any, call: _Call, quantity: str) -> list[Any]:
+    shapes = {"value": [()], "gradient": [(), p.shape], "hvp": [u.shape]}[quantity]
+    return [jax.core.ShapedArray(shape, np.float64) for shape in shapes]
+
+
+def _batch(args: Sequence[Any], axes: Sequence[int | None], **params: Any) -> tuple[list[Array], list[int]]:
+    args = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes, strict=True)]
+    batched = [axis is not None for axis in axes]
+    if any(batched[1:]):
+        outputs = map_batch(functools.partial(_solve.bind, **params), args, batched)
+    else:
+        u = args[0]
+        outputs = [_solve.bind(u.reshape(-1, u.shape[-1]), *args[1:], **params)[0].reshape(u.shape)]
+    return outputs, [0] * len(outputs)
+
+
+def _tangent(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tuple[Any, Any]:
+    if not all(isinstance(tangent, ad.Zero) for tangent in tangents[1:]):
+        raise InputError("ods.functional has derivatives up to the second order, and this asks for a third")
+    return _solve.bind(*primals, **params), _solve.bind(tangents[0], *primals[1:], **params)
+
+
+def _transpose(cotangents: Sequence[Any], u: Any, *others: Any, **params: Any) -> list[Any]:
+    return [*_solve.bind(ad.instantiate_zeros(cotangents[0]), *others, **params), *[None] * len(others)]
+
+
+_solve.def_impl(_run)
+_solve.def_abstract_eval(_shapes)
+mlir.register_lowering(_solve, mlir.lower_fun(_run, multiple_results=True))
+batching.primitive_batchers[_solve] = _batch
+ad.primitive_jvps[_solve] = _tangent
+ad.primitive_transposes[_solve] = _transpose
+
+
+def _bind(call: _Call, quantity: str, p: Array, others: Sequence[Any], u: Array | None = None) -> Any:
+    return _solve.bind(
+        np.zeros((0, len(p))) if u is None else u[None], p, *others, call=call, quantity=quantity
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value(call: _Call, p: Array, *others: Any) -> Any:
+    return _bind(call, "value", p, others)[0]
+
+
+@_value.defjvp
+def _(call: _Call, primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Array, Array]:
+    value, gradient = _gradient(call, *primals)
+    return value, gradient @ tangents[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _gradient(call: _Call, p: Array, *others: Any) -> Any:
+    return tuple(_bind(call, "gradient", p, others))
+
+
+@_gradient.defjvp
+def _(call: _Call, primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
+    value, gradient = _gradient(call, *primals)
+    return (value, gradient), (
+        gradient @ tangents[0],
+        _bind(call, "hvp", primals[0], primals[1:], tangents[0])[0][0],
+    )

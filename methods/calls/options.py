@@ -1,0 +1,197 @@
+"""The keywords that the entry points share, checked and split into what is compiled in and what is not."""
+
+import math
+import numbers
+from typing import Any, NamedTuple, TypedDict
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from odesens.core.arrays import is_traced, namespace, real_array
+from odesens.core.errors import InputError
+from odesens.core.linear.protocol import LinearSolver
+from odesens.core.model.blueprint import Blueprint
+from odesens.core.model.model import Model
+from odesens.core.parameters import as_tree
+from odesens.integrators.protocol import Integrator
+from odesens.integrators.system import Tolerances
+from odesens.integrators.tape import Mesh
+from odesens.methods.protocol import Method
+from odesens.methods.registry import METHODS, resolve_method
+
+
+class Options(TypedDict, total=False):
+    """The keywords of every entry point; docs/reference.md describes them."""
+
+    method: str | Method
+    integrator: str | Integrator
+    rtol: Any
+    atol: Any
+    max_steps: Any
+    throw: bool
+    control: str
+    linear_solver: str | LinearSolver
+    memory: float | None
+    estimate_error: bool
+    keep_mesh: bool
+    mesh: Mesh | None
+
+
+DEFAULTS: dict[str, Any] = {
+    "method": "auto",
+    "integrator": "bdf",
+    "rtol": 1e-8,
+    "atol": 1e-10,
+    "max_steps": None,
+    "throw": True,
+    "control": "derivative",
+    "linear_solver": "auto",
+    "memory": None,
+    "estimate_error": False,
+    "keep_mesh": False,
+    "mesh": None,
+}
+
+
+_PLAIN = frozenset({str, float, int, bool, type(None)})
+
+
+class Plan(NamedTuple):
+    """What is compiled in. `method` is "auto", or a method less its numbers."""
+
+    quantity: str
+    stacked: bool
+    method: Any
+    integrator: str | Integrator
+    linear_solver: str | LinearSolver
+    control: str
+    memory: int | None
+    estimate_error: bool
+    keep_mesh: bool
+    mesh_limit: int
+
+
+class Settings(NamedTuple):
+    """What is passed at each call."""
+
+    numbers: Any
+    """rtol, max_steps, and atol for each of the user's states; one array costs less to pass than three."""
+    method: Any
+    mesh: Mesh | None
+
+    def tolerances(self, model: Model) -> Tolerances:
+        """In the model's own variables. The velocities of an implicit problem are not tested."""
+        atol = self.numbers[2:]
+        atol = jnp.pad(atol, (0, model.n - len(atol)), constant_values=jnp.inf)
+        return Tolerances(self.numbers[0], atol, self.numbers[1], jnp.ones(()))
+
+
+def with_defaults(options: Options) -> dict[str, Any]:
+    """All the keywords."""
+    filled = DEFAULTS | options
+    if len(filled) > len(DEFAULTS):
+        unknown = next(name for name in options if name not in DEFAULTS)
+        raise InputError(f"unknown keyword {unknown!r}; the keywords are {', '.join(DEFAULTS)}")
+    return filled
+
+
+def read(options: dict[str, Any], traced: Blueprint, quantity: str, stacked: bool) -> tuple[Plan, Settings]:
+    """Checks the keywords of one call. Plain ones that repeat the last call's are not read again."""
+    values = quantity, stacked, *options.values()
+    kinds = tuple(map(type, values))
+    if not _PLAIN.issuperset(kinds):
+        return _read(options, traced, quantity, stacked)
+    key = kinds, values, METHODS.get(options["method"])
+    last = traced.last_options.get(quantity)
+    if last is None or last[0] != key:
+        last = traced.last_options[quantity] = key, _read(options, traced, quantity, stacked)
+    return last[1]
+
+
+def _read(options: dict[str, Any], traced: Blueprint, quantity: str, stacked: bool) -> tuple[Plan, Settings]:
+    method, leaves = _split(options["method"])
+    for name, kind in (("integrator", Integrator), ("linear_solver", LinearSolver)):
+        if not isinstance(options[name], str | kind):
+            raise InputError(
+                f"{name} must be a name or an instance of {kind.__name__}; got {options[name]!r}"
+            )
+    if options["control"] not in ("derivative", "state"):
+        raise InputError(f"control must be 'derivative' or 'state'; got {options['control']!r}")
+    memory, max_steps = options["memory"], options["max_steps"]
+    if memory is not None and not _is_count(memory, whole=False):
+        raise InputError(f"memory must be a positive number of bytes; got {memory!r}")
+    usual = 100_000 + 100 * (traced.breakpoints + traced.samples)
+    if max_steps is None:
+        max_steps = usual
+    elif not (_is_count(max_steps) or is_traced(max_steps)):
+        raise InputError(f"max_steps must be a positive integer; got {max_steps!r}")
+    if options["mesh"] is not None and not isinstance(options["mesh"], Mesh):
+        raise InputError("mesh must be the .mesh of a result computed with keep_mesh=True")
+    records = options["keep_mesh"] or (method != "auto" and getattr(method.static, "mesh", None) == "frozen")
+    plan = Plan(
+        quantity,
+        stacked,
+        method,
+        options["integrator"],
+        options["linear_solver"],
+        options["control"],
+        None if memory is None else int(memory),
+        bool(options["estimate_error"]),
+        bool(options["keep_mesh"]),
+        min(int(max_steps), 10 * usual) if records and not is_traced(max_steps) else usual,
+    )
+    return plan, Settings(
+        _numbers(options["rtol"], options["atol"], max_steps, traced), leaves, options["mesh"]
+    )
+
+
+class Skeleton:
+    """A method with None in place of its numbers, hashed once."""
+
+    def __init__(self, static: Method) -> None:
+        self.static = static
+        leaves, tree = jax.tree.flatten(static)
+        self.key = tree, *leaves
+        self.hash = hash(self.key)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Skeleton) and self.key == other.key
+
+
+def _split(choice: Any) -> tuple[Any, Any]:
+    if isinstance(choice, str) and choice == "auto":
+        return choice, None
+    moving, static = eqx.partition(resolve_method(choice), eqx.is_inexact_array_like)
+    return Skeleton(static), moving if jax.tree.leaves(moving) else None
+
+
+def _is_count(value: Any, whole: bool = True) -> bool:
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return number and 1 <= value < math.inf and (not whole or value == int(value))
+
+
+def _numbers(rtol: Any, atol: Any, max_steps: Any, traced: Blueprint) -> Array:
+    rtol = real_array(rtol, "rtol")
+    if rtol.ndim or not (is_traced(rtol) or 1e-15 <= rtol < 1):
+        raise InputError(f"rtol must be one number between 1e-15 and 1; got {rtol}")
+    atol = as_tree(atol)
+    if jax.tree_util.all_leaves([atol]) or atol is None:
+        atol = real_array(atol, "atol")
+        if atol.size != 1 and atol.size != traced.size:
+            raise InputError(
+                f"atol must be one number, or one for each of the {traced.size} states; got {atol.shape}"
+            )
+    else:
+        atol = traced.flat_state(atol, "atol", broadcast=True)
+    xp = namespace(rtol, atol, max_steps)
+    if not is_traced(atol) and not ((atol > 0) & np.isfinite(atol)).all():
+        raise InputError(f"atol must be positive and finite; got {atol}")
+    return xp.concatenate(  # type: ignore[no-any-return]
+        [xp.asarray([rtol, max_steps], float), xp.broadcast_to(atol.reshape(-1), (traced.size,))]
+    )

@@ -1,0 +1,180 @@
+"""The parts of a solve that lie outside its loops: the start, from p, and the objective, from the states."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from odesens.core.arrays import irregular, take
+from odesens.core.jets import Function, Jet, rows
+from odesens.core.status import Code, Status, failing
+from odesens.core.timeline import build_timeline, knot_candidates, outside
+from odesens.integrators.driver import ForwardPass
+from odesens.integrators.jumps import constraint_scale
+from odesens.integrators.run import Run
+from odesens.integrators.stepper import Stepper
+from odesens.integrators.tape import Mesh, Recorder
+from odesens.methods.passes.task import Task
+
+
+@dataclass(frozen=True)
+class Tangents:
+    """The derivatives that a forward pass carries, and which of them the error test covers."""
+
+    first: Array
+    pairs: np.ndarray
+    tested: np.ndarray
+
+    @classmethod
+    def controlled(cls, task: Task, first: Array, pairs: Any = ()) -> "Tangents":
+        """All under error control, unless the task asks for control of the state alone."""
+        pairs = np.asarray(pairs, int).reshape(-1, 2)
+        return cls(first, pairs, np.full(len(first) + len(pairs), task.control == "derivative"))
+
+
+class Solve:
+    """A task set up for a forward pass with these tangents."""
+
+    def __init__(
+        self, task: Task, tangents: Tangents, recorder: Recorder | None = None, dense: bool = False
+    ) -> None:
+        model, p = task.model, task.p
+        self.task, self.model = task, model
+        self.moving = task.moving and (
+            task.quantity != "value" or task.mesh is not None or task.mesh_capacity > 0
+        )
+        span, times = model.span(p), model.times(p)
+        timeline = build_timeline(span, model.breakpoints(p), times, self.moving)
+        if task.mesh is not None:
+            timeline = task.mesh.timeline
+        self.timeline = timeline
+
+        self.outer = Jet(p, tangents.first, tangents.pairs)
+        self.y0 = self.outer.push(lambda _, p: self.start(p)[1], ())
+        self.jet = self.outer
+        if self.moving:
+            extended = self.outer.split(self.outer.push(lambda _, p: self.start(p)[0], ()))
+            extended += [extended[0][:0], None][len(extended) - 1 :]
+            self.jet = Jet(extended[0][0], extended[1], tangents.pairs, extended[2])
+        self.checked = self._check(span, times)
+
+        integrator = task.integrator
+        if not (dense or len(times) or model.events):
+            integrator = integrator.without_dense_output()
+        length = take(timeline.tau, timeline.segments) - timeline.tau[0]
+        strict = task.quantity != "value" and task.control == "derivative"
+        stepper = Stepper(model, integrator, task.solver, task.tolerances, self.jet.p, length, strict)
+        tested = np.repeat(np.append(True, tangents.tested)[:, None], 2, axis=1)
+        self.forward = ForwardPass(stepper, timeline, self.jet, tested, recorder, task.mesh)
+
+    def start(self, p: Array) -> tuple[Array, Array]:
+        """The parameters with the knots behind them if they move, and the first state and quadratures."""
+        model, timeline = self.model, self.timeline
+        y = jnp.pad(model.x0(p), (0, model.quadratures))
+        if not self.moving:
+            return p, y
+        knots = jnp.asarray(knot_candidates(model.span(p), model.breakpoints(p), model.times(p)))[
+            timeline.source
+        ]
+        return jnp.concatenate([p, jnp.where(np.arange(len(knots)) <= timeline.segments, knots, 0.0)]), y
+
+    def begin(self, capacity: int = 0, forward: ForwardPass | None = None) -> Run:
+        """The forward pass before its first step. It takes none if the input is bad."""
+        run = (forward or self.forward).begin(self.y0, capacity)
+        cursor = run.progress.cursor._replace(code=self.checked.record[0].astype(int))
+        return run._replace(progress=run.progress._replace(cursor=cursor))
+
+    def outputs(self, run: Run) -> tuple[Array, Array]:
+        """The rows of the samples, and of the final state."""
+        return jnp.moveaxis(run.samples, 1, 0), run.progress.cursor.y
+
+    def sampled(self, run: Run, samples: Array, last: Array) -> Array:
+        """The states at the user's sample times. Those that no step took are at the end."""
+        rank, n = self.timeline.rank, self.model.n
+        if not len(rank):
+            return samples[:, :n]
+        return jnp.where((rank < run.progress.samples)[:, None], samples[rank, :n], last[None, :n])
+
+    def final_time(self, run: Run, last: Array, p: Array) -> Array:
+        """The end of the span, or the time of a terminal event."""
+        end = jnp.asarray(self.model.span(p))[1]
+        return jnp.where(run.progress.stopped, last[-1], end) if self.model.can_stop else end
+
+    def objective(self, run: Run) -> Function:
+        """The functional, from one row of `outputs` and p."""
+        model = self.model
+
+        def total(outputs: tuple[Array, Array], p: Array) -> Array:
+            last = outputs[1]
+            value = model.pointwise(
+                self.sampled(run, *outputs), self.final_time(run, last, p), last[: model.n], p
+            )
+            return value if model.integrand is None else value + last[model.n]
+
+        return total
+
+    def missed(self, run: Run) -> Array:
+        """Which of the user's sample times lie after a terminal event."""
+        t = run.progress.cursor.t
+        return run.progress.stopped & (self.timeline.samples[self.timeline.rank] > t + self.forward.near(t))
+
+    def status(self, run: Run, needs_samples: bool = True) -> Status:
+        """How the forward pass ended."""
+        status = self.forward.status(run.progress, self.y0)
+        if needs_samples and self.model.can_stop and len(self.timeline.rank):
+            status = status.require(~jnp.any(self.missed(run)), Code.STOPPED_EARLY)
+        return Status(jnp.where(self.checked.ok, status.record, self.checked.record))
+
+    def run(self) -> tuple[Run, Mesh | None]:
+        """The whole forward pass, and its mesh if the task keeps one."""
+        if not (capacity := self.task.mesh_capacity):
+            return self.forward.advance(self.begin()), None
+        forward = dataclasses.replace(self.forward, recorder=lambda _: None)
+        run = forward.advance(self.begin(capacity, forward), jnp.asarray(capacity))
+        assert run.tape is not None
+        return run, Mesh(run.tape, run.progress.entries, self.timeline)
+
+    def _check(self, span: Any, times: Any) -> Status:
+        """Input that could not be checked before p was known."""
+        task, rtol = self.task, self.task.rtol
+        status = Status.of().require(
+            jnp.all(jnp.isfinite(task.p)) & jnp.all(jnp.isfinite(task.directions)), Code.BAD_PARAMETERS
+        )
+        status = status.require(
+            (rtol >= 1e-15) & (rtol < 1) & jnp.all(task.tolerances.atol > 0), Code.BAD_TOLERANCE
+        )
+        known = jnp.all(jnp.isfinite(self.y0[0])) & jnp.all(jnp.isfinite(span))
+        status = status.require(known & ~jnp.any(jnp.isnan(self.model.breakpoints(task.p))), Code.BAD_START)
+        if len(times) and task.mesh is None:
+            wrong = jnp.asarray(outside(times, span))
+            status = status.then(
+                Status.of(
+                    failing(jnp.any(wrong), Code.BAD_TIMES), take(jnp.asarray(times), jnp.argmax(wrong))
+                )
+            )
+        if self.model.constraints is not None and task.quantity != "value":
+            status = status.then(Status.of(failing(self._drifts(), Code.CONSTRAINT_VIOLATED), span[0]))
+        return status
+
+    def _drifts(self) -> Array:
+        """Whether a change of p takes x0 off a constraint of index 2, which leaves no derivative to find."""
+        model, p, constraints = self.model, self.task.p, self.model.constraints
+        assert constraints is not None
+
+        def start(p: Array) -> tuple[Array, Array]:
+            x = model.x0(p)
+            return x, constraints(jnp.asarray(model.span(p))[0], x, p)
+
+        (x, _), (moved, drift) = jax.jvp(start, (p,), (self.task.scales * irregular(len(p)),))
+        size = model.mass * jnp.max(model.mass * (jnp.abs(x) + jnp.abs(moved)))
+        return jnp.any(
+            jnp.abs(drift) > 1e-8 * constraint_scale(model, jnp.asarray(model.span(p))[0], x, p, size) + 1e-14
+        )
+
+    def value(self, run: Run) -> Array:
+        """The functional."""
+        return jnp.asarray(self.objective(run)(rows(self.outputs(run), 0), self.jet.p))

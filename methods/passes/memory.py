@@ -1,0 +1,97 @@
+"""How much memory a task needs, and how a budget is shared between the tape and the checkpoints."""
+
+import os
+from typing import NamedTuple
+
+from odesens.core.errors import InputError
+from odesens.methods.passes.task import Task
+
+_SHORTEST_CHUNK = 8
+_CHEAP_TAPE = 3 * 2**20
+"""Bytes that take no noticeable time to clear."""
+_LARGEST_TAPE = 2**29
+_COVERED = 8192
+"""Steps that the checkpoints should cover before any is dropped."""
+
+
+class Storage(NamedTuple):
+    """Entries between checkpoints, checkpoints held in memory, and whether further ones go to disk."""
+
+    chunk: int
+    slots: int
+    spill: bool
+
+
+def _limit(task: Task) -> int:
+    if task.memory is not None:
+        return task.memory
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * 3 // 4
+    except (AttributeError, ValueError, OSError):
+        return 16 * 2**30
+
+
+def shown(size: float) -> str:
+    """A number of bytes in words."""
+    for unit in ("bytes", "KiB", "MiB", "GiB", "TiB"):
+        if size < 1024:
+            return f"{size:.4g} {unit}"
+        size /= 1024
+    return f"{size:.4g} PiB"
+
+
+def working_bytes(task: Task, rows: int, backward_rows: int = 0) -> int:
+    """The passes' own arrays: histories, stages and samples for each row, and the Newton matrix."""
+    model, integrator = task.model, task.integrator
+    copies = 2 * (integrator.dense_rows + len(integrator.nodes)) + 2
+    samples = len(model.times(task.p))
+    floats = rows * (model.n * (copies + samples) + model.m)
+    floats += backward_rows * ((model.n + model.m) * copies + model.n * samples)
+    matrices = len(integrator.nodes) * (2 if backward_rows else 1) if integrator.implicit else 1
+    return 8 * floats + (0 if task.solver is None else matrices * task.solver.bytes(model.n))
+
+
+def require(task: Task, name: str, rows: int, backward_rows: int = 0) -> None:
+    """Refuses, before anything is compiled, a request that cannot fit."""
+    refuse_beyond_limit(task, name, working_bytes(task, rows, backward_rows))
+
+
+def refuse_beyond_limit(task: Task, name: str, needed: int) -> None:
+    """Raises if `needed` bytes are more than the budget, or without one most of the machine's memory."""
+    if needed <= _limit(task):
+        return
+    model = task.model
+    what = name if task.quantity == "value" else f"the {task.quantity} by {name!r}"
+    fits = working_bytes(task, 2, 2) < _limit(task) and name not in ("dsoa", "discrete-adjoint")
+    advice = "raise the budget"
+    if task.quantity != "value" and (fits or task.quantity == "hessian"):
+        call = "ods.gradient" if task.quantity == "gradient" else "ods.hvp, a few directions at a time,"
+        advice = f"use {call} with method='dsoa' or 'discrete-adjoint'"
+    raise InputError(
+        f"{what} needs about {shown(needed)} of memory for {model.n:,} states and {model.m:,} parameters, "
+        f"but {'the budget is' if task.memory else 'there is'} {shown(_limit(task))}; {advice}"
+    )
+
+
+def plan(
+    task: Task, name: str, working: int, entry: int, checkpoint: int, overlap: int, segments: int
+) -> Storage:
+    """The storage for tape entries and checkpoints of these sizes.
+
+    With no budget, the tape is as long as can be cleared for free, so that its cost does not depend on
+    `max_steps`, and a pass that outgrows it is replayed from checkpoints like any other.
+    """
+    # An implicit step costs far more than clearing its entry; an explicit one, with its many stages, may not.
+    few, usual, each = (512, 4096, 32) if task.integrator.implicit else (64, 512, 4)
+    chunk = max(min(usual + each * segments, _CHEAP_TAPE // entry), min(few, _LARGEST_TAPE // entry), 32)
+    chunk = max(chunk, min(256, 4 * _CHEAP_TAPE // entry))
+    wanted = min(_COVERED // chunk, chunk * entry // (4 * checkpoint))
+    slots = 2 * max(wanted // 2, min(_CHEAP_TAPE // (16 * checkpoint), 32), 2)
+    if task.memory is None:
+        refuse_beyond_limit(task, name, working + (chunk + overlap) * entry + slots * checkpoint)
+        return Storage(chunk, slots, False)
+    least = working + (_SHORTEST_CHUNK + overlap) * entry + checkpoint
+    refuse_beyond_limit(task, name, least)
+    chunk = min(chunk, _SHORTEST_CHUNK + (task.memory - least) * 2 // 3 // entry)
+    spare = task.memory - working - (chunk + overlap) * entry
+    return Storage(chunk, min(spare // checkpoint, 4 * slots), True)
