@@ -2,12 +2,12 @@
 
 import json
 from itertools import pairwise
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from places import SHARED, TESTS
 from scipy.integrate import solve_ivp
 
 from odesens.core.accuracy import relative_error
@@ -17,10 +17,8 @@ from odesens.estimation.datasets import MissingData
 from odesens.experiments import catalogue
 from odesens.experiments.catalogue import CATALOGUE, load
 
-REFERENCES = {
-    path.stem: json.loads(path.read_text()) for path in (Path(__file__).parent / "references").glob("*.json")
-}
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+REFERENCES = {path.stem: json.loads(path.read_text()) for path in (TESTS / "references").glob("*.json")}
+DATA = SHARED / "data"
 CLOSED_FORMS = ["decay", "bouncing_ball", "index2_linear", "heat2d_M10_e1", "heat2d_M10_uniform"]
 CLOSED_FORMS += ["hidden_forcing", "hidden_oscillator", "hidden_second_order"]
 

@@ -2,15 +2,15 @@
 
 import runpy
 from functools import cache
-from pathlib import Path
 
 import cases
 import numpy as np
 import pytest
+from places import ROOT
 
 import odesens as ods
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
+EXAMPLES = ROOT / "examples"
 
 
 @cache

@@ -1,14 +1,13 @@
 """With default settings, the fits of Nandi & Singh (2018) reach optima that were computed independently."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
+from places import SHARED
 
 from odesens.estimation.fitting import fit
 from odesens.experiments.catalogue import load
 
-MEASURED = Path(__file__).resolve().parents[2] / "shared" / "data"
+MEASURED = SHARED / "data"
 needs_data = pytest.mark.skipif(not MEASURED.is_dir(), reason="the measured data sets are not here")
 
 SUPERNOVAE = {

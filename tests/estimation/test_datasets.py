@@ -7,18 +7,18 @@ import json
 import shutil
 import threading
 from http.server import HTTPServer, SimpleHTTPRequestHandler
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
+from places import SHARED
 
 from odesens.cli import main
 from odesens.core.errors import InputError
 from odesens.estimation import datasets
 from odesens.estimation.datasets import DATASETS, MissingData, dataset_status, fetch_dataset, load_dataset
 
-MEASURED = Path(__file__).resolve().parents[2] / "shared" / "data"
+MEASURED = SHARED / "data"
 needs_data = pytest.mark.skipif(not MEASURED.is_dir(), reason="the measured data sets are not here")
 
 PHOTOMETRY = [

@@ -1,11 +1,10 @@
 """The documented table of what works with what. Tracing a call shows whether it is accepted."""
 
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
 from cases import decay, first
+from places import ROOT
 
 import odesens as ods
 from odesens.integrators.registry import INTEGRATORS
@@ -24,7 +23,7 @@ PROBLEMS = {
 
 
 def documented():
-    text = (Path(__file__).parent.parent / "docs" / "daes-and-events.md").read_text()
+    text = (ROOT / "docs" / "daes-and-events.md").read_text()
     header, _, *rows = [
         [cell.strip(" `") for cell in line.split("|")[1:-1]] for line in text.splitlines() if line[:1] == "|"
     ]

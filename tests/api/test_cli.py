@@ -6,12 +6,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from places import ROOT
 
 import odesens as ods
 from odesens.cli import main
 from odesens.cli.common import load_model
 
-ROOT = Path(__file__).parents[1]
 TANK_DATA = ROOT.parent / "shared" / "data" / "tank1.csv"
 MODEL = """
 import jax.numpy as jnp

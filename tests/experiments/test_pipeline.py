@@ -9,10 +9,10 @@ import sys
 from pathlib import Path
 
 import pytest
+from places import ROOT
 
 from odesens.experiments.studies import STUDIES
 
-ROOT = Path(__file__).resolve().parent.parent
 RECORDER = """#!/bin/sh
 echo "$*" >> ../calls.log
 if [ "$2" != tank-fit ]; then
