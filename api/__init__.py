@@ -4,19 +4,20 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from odesens.core.errors import InputError, SolveError
+from odesens.core.events import Event
 from odesens.core.linear.gmres import GMRES
 from odesens.core.linear.protocol import LinearSolver
 from odesens.core.objectives import Integral, LeastSquares, Sampled, Terminal
-from odesens.core.problem import Event, Problem
+from odesens.core.problem import Problem
 from odesens.core.results import Result, Solution
 from odesens.integrators.bdf import BDF
 from odesens.integrators.explicit import RK4, Dop853, Dopri5
 from odesens.integrators.protocol import Integrator, Step
 from odesens.integrators.radau import Radau5
 from odesens.integrators.runge_kutta import RungeKutta, Tableau
+from odesens.methods.calls.disk_cache import enable_compilation_cache
 from odesens.methods.calls.entry import gradient, hessian, hvp, sensitivities, solve, value
 from odesens.methods.calls.functional import functional
-from odesens.methods.calls.traced_problems import enable_compilation_cache
 from odesens.methods.continuous import DSOA, Adjoint, DirectDifferentiation, Hybrid
 from odesens.methods.differences import FiniteDifference, FiniteDifferenceAdjoint
 from odesens.methods.discrete import DiscreteAdjoint, DiscreteForward, DiscreteHybrid, Unrolled

@@ -1,5 +1,6 @@
 """A differential equation and a functional of its solution, as the user writes them."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
@@ -9,30 +10,10 @@ import numpy as np
 
 from odesens.core.arrays import is_traced, real_array
 from odesens.core.errors import InputError
+from odesens.core.events import Event, TimedEvent
 from odesens.core.objectives import LeastSquares, Objective, Sampled, Terminal, require_function
 from odesens.core.parameters import as_tree
 from odesens.core.timeline import check_inside
-
-
-@dataclass(frozen=True, eq=False)
-class Event:
-    """At a zero of condition(t, x, p), x becomes jump(t, x, p).
-
-    `direction` is +1 for rising zeros only, -1 for falling ones, and 0 for both. A `terminal` event ends the
-    solve, and `Terminal` objectives are taken there, after the jump.
-    """
-
-    condition: Callable[..., Any]
-    jump: Callable[..., Any] | None = None
-    direction: int = 0
-    terminal: bool = False
-
-    def __post_init__(self) -> None:
-        require_function(self.condition, "an event's condition")
-        if self.jump is not None:
-            require_function(self.jump, "an event's jump")
-        if self.direction not in (-1, 0, 1):
-            raise InputError(f"an event's direction must be -1, 0 or +1; got {self.direction!r}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +26,9 @@ class Problem:
         objective: The functional; `solve` and `sensitivities` need none.
         breakpoints: Times at which `rhs` jumps or kinks, or a function of p giving them.
         mass: The constant M, or its diagonal. If it is singular, the algebraic entries of `x0` are guesses.
-        events: The `Event`s.
+        events: The `Event`s and `TimedEvent`s.
         sparsity: The entries of the Jacobian in x that may be non-zero, if they are not to be detected.
+        switches: "find" locates the comparisons in `rhs` and integrands; "ignore" takes them as smooth.
         kind: Set by `Problem.implicit` and `Problem.steady`.
     """
 
@@ -57,8 +39,9 @@ class Problem:
     _: KW_ONLY
     breakpoints: Any = None
     mass: Any = None
-    events: Sequence[Event] = ()
+    events: Sequence[Event | TimedEvent] = ()
     sparsity: Any = None
+    switches: Literal["find", "ignore"] = "find"
     kind: Literal["ode", "implicit", "steady"] = "ode"
 
     def __post_init__(self) -> None:
@@ -68,6 +51,8 @@ class Problem:
                 "objective must be a Terminal, Integral, Sampled or LeastSquares, or a sum of them; "
                 f"got {type(self.objective).__name__}"
             )
+        if self.switches not in ("find", "ignore"):
+            raise InputError(f"switches must be 'find' or 'ignore'; got {self.switches!r}")
         for name, check in _CHECKS.items():
             value = getattr(self, name)
             if not (callable(value) and name in ("x0", "t_span", "breakpoints")):
@@ -87,10 +72,20 @@ class Problem:
         objective: Objective | None = None,
         *,
         breakpoints: Any = None,
-        events: Sequence[Event] = (),
+        events: Sequence[Event | TimedEvent] = (),
+        switches: Literal["find", "ignore"] = "find",
     ) -> "Problem":
         """residual(t, x, xdot, p) = 0. Entries of `x0` whose derivative does not appear are guesses."""
-        return cls(residual, x0, t_span, objective, breakpoints=breakpoints, events=events, kind="implicit")
+        return cls(
+            residual,
+            x0,
+            t_span,
+            objective,
+            breakpoints=breakpoints,
+            events=events,
+            switches=switches,
+            kind="implicit",
+        )
 
     @classmethod
     def steady(
@@ -98,6 +93,14 @@ class Problem:
     ) -> "Problem":
         """rhs(t, x, p) = 0 at t = 0, from the guess `x0`, with a `Terminal` objective."""
         return cls(rhs, x0, (0.0, 0.0), objective, sparsity=sparsity, kind="steady")
+
+    @functools.cached_property
+    def _traces(self) -> dict[Any, Any]:
+        """The problem as traced for each layout of p. It is read once, and a copy is read anew."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_traces"}
 
     @property
     def terms(self) -> tuple[Objective, ...]:
@@ -120,7 +123,10 @@ def _finite(value: Any, name: str) -> Any:
 def _span(value: Any) -> Any:
     span = _finite(value, "t_span")
     if span.shape != (2,):
-        raise InputError(f"t_span must be two times, the first and the last; got shape {span.shape}")
+        raise InputError(
+            f"t_span must be two times, the first and the last; got shape {span.shape}. The order is "
+            "Problem(rhs, x0, t_span), where SciPy's solve_ivp has t_span before y0"
+        )
     return span
 
 
@@ -142,10 +148,10 @@ def _mass(value: Any) -> Any:
     return None if value is None else _finite(value, "mass")
 
 
-def _events(value: Any) -> tuple[Event, ...]:
+def _events(value: Any) -> tuple[Event | TimedEvent, ...]:
     events = () if value is None else tuple(value) if isinstance(value, Sequence) else (value,)
-    if not all(isinstance(event, Event) for event in events):
-        raise InputError("events must be a list of Event")
+    if not all(isinstance(event, Event | TimedEvent) for event in events):
+        raise InputError("events must be a list of Event and TimedEvent")
     return events
 
 

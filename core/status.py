@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from odesens.core.arrays import is_traced
-from odesens.core.errors import InputError, SolveError
+from odesens.core.errors import InputError, SolveError, caution
 
 
 class Code(IntEnum):
@@ -37,6 +37,13 @@ class Code(IntEnum):
     BAD_TOLERANCE = 18
 
 
+class Doubt(IntEnum):
+    """Causes of a warning about a solve that succeeded."""
+
+    NONE = 0
+
+
+_DOUBTS: dict[Doubt, str] = {}
 _MESSAGES = {
     Code.MAX_STEPS: "the solve ran out of steps {where}. Try a larger max_steps or looser tolerances; if the "
     "model is stiff, integrator='bdf' or 'radau5'",
@@ -81,12 +88,12 @@ class Status:
     It compares equal to its name. Under `jax.jit` and `jax.vmap`, `.ok` is an array.
     """
 
-    record: Any  # The code, the time reached, and whether a backward pass failed.
+    record: Any  # The code, the time reached, whether a backward pass failed, any doubt, and a figure for it.
 
     @classmethod
     def of(cls, code: Any = Code.OK, time: Any = 0.0, backward: bool = False) -> "Status":
         """A status, inside compiled code."""
-        return cls(jnp.stack([jnp.asarray(a, float) for a in (_number(code), time, backward)]))
+        return cls(jnp.stack([jnp.asarray(a, float) for a in (_number(code), time, backward, 0, 0)]))
 
     def then(self, other: "Status") -> "Status":
         """The first failure of the two; if there is none, this status."""
@@ -118,6 +125,18 @@ class Status:
         """Raises what `throw=True` would have."""
         if int(self):
             raise (InputError if int(self) >= Code.BAD_PARAMETERS else SolveError)(str(self))
+
+    def announce(self, throw: bool) -> None:
+        """Raises a failure if `throw`, and warns of any doubt about a result."""
+        code, _, _, doubt, figure = np.asarray(self.record).tolist()
+        if code and throw:
+            self.raise_if_failed()
+        if doubt and not code:
+            caution(_DOUBTS[Doubt(int(doubt))].format(figure=figure))
+
+    def is_quiet(self, throw: bool) -> Any:
+        """Whether `announce` would do nothing."""
+        return jnp.where(self.ok, self._field(3) == 0, not throw)
 
     def __int__(self) -> int:
         return int(np.asarray(self.record)[0])

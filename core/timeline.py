@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from odesens.core.arrays import EPS, is_traced, namespace, take
+from odesens.core.arrays import EPS, is_traced, namespace, take, when
 from odesens.core.errors import InputError
 
 _ULPS = 8 * EPS
@@ -54,33 +54,44 @@ def check_inside(times: Any, span: Any) -> None:
 
 def build_timeline(span: Any, breakpoints: Any, samples: Any, moving: bool) -> Timeline:
     """The timeline of a solve. Breakpoints outside the span are dropped."""
-    xp = namespace(span, breakpoints, samples)
-    span, breakpoints, samples = xp.asarray(span), xp.asarray(breakpoints), xp.asarray(samples)
-    sign = xp.where(span[1] < span[0], -1.0, 1.0)
+    span, breakpoints, samples = jnp.asarray(span), jnp.asarray(breakpoints), jnp.asarray(samples)
+    sign = jnp.where(span[1] < span[0], -1.0, 1.0)
     first, last = sign * span[0], sign * span[1]
-    at = xp.clip(sign * samples, first, last)
+    at = jnp.clip(sign * samples, first, last)
     cuts = sign * breakpoints
     inside = (cuts > first + _ULPS * abs(first)) & (cuts < last - _ULPS * abs(last))
-    keys = knot_candidates(xp.stack([first, last]), xp.where(inside, cuts, xp.inf), at if moving else at[:0])
-    source = xp.argsort(keys, stable=True) if len(keys) > 2 else xp.arange(2)
-    tau = xp.minimum(keys[source], last)
+    keys = knot_candidates(
+        jnp.stack([first, last]), jnp.where(inside, cuts, jnp.inf), at if moving else at[:0]
+    )
+    source = _order(keys) if len(keys) > 2 else jnp.arange(2)
+    tau = jnp.minimum(keys[source], last)
     times = sign * tau
     if moving:
-        tau = xp.concatenate([tau[:1], first + xp.cumsum(_lengths(tau, xp))])
-        at = tau[xp.argsort(source)[1 + len(cuts) : -1]]
-    order = xp.argsort(at, stable=True) if len(at) > 1 else xp.arange(len(at))
-    rank = xp.argsort(order) if len(at) > 1 else order
-    segments = xp.sum(xp.isfinite(keys)) - 1
+        tau = jnp.concatenate([tau[:1], first + jnp.cumsum(_lengths(tau))])
+        at = tau[_inverse(source)[1 + len(cuts) : -1]]
+    order = _order(at) if len(at) > 1 else jnp.arange(len(at))
+    rank = _inverse(order) if len(at) > 1 else order
+    segments = jnp.sum(jnp.isfinite(keys)) - 1
     return Timeline(*map(jnp.asarray, (tau, times, source, segments, at[order], rank)))
 
 
-def _lengths(knots: Any, xp: Any) -> Any:
+def _order(keys: Any) -> Any:
+    """A stable argsort. Times mostly come in order, and a sort of thousands would cost more than a solve."""
+    unsorted = jnp.any(keys[1:] < keys[:-1])
+    return when(unsorted, lambda _: jnp.argsort(keys, stable=True).astype(int), jnp.arange(len(keys)))
+
+
+def _inverse(order: Any) -> Any:
+    return jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
+
+
+def _lengths(knots: Any) -> Any:
     """Lengths on tau. An empty segment gets one too, since its derivative in the knots is not zero."""
-    lengths = xp.diff(knots)
-    size = xp.maximum(xp.abs(knots[1:]), xp.abs(knots[:-1]))
+    lengths = jnp.diff(knots)
+    size = jnp.maximum(jnp.abs(knots[1:]), jnp.abs(knots[:-1]))
     empty = lengths <= 1e-10 * size
-    shortest = xp.min(xp.where(empty, xp.inf, lengths))
-    return xp.where(empty, 1e-4 * xp.maximum(size, xp.where(xp.isinf(shortest), 1.0, shortest)), lengths)
+    shortest = jnp.min(jnp.where(empty, jnp.inf, lengths))
+    return jnp.where(empty, 1e-4 * jnp.maximum(size, jnp.where(jnp.isinf(shortest), 1.0, shortest)), lengths)
 
 
 class Segment(NamedTuple):

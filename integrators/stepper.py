@@ -102,9 +102,8 @@ class Stepper:
             h = jnp.where(known > 0, known, guess)
         else:
             remaining = cursor.remaining(end)
-            h = remaining / (
-                self.tolerances.refinement * jnp.ceil(remaining * steps / self.span * (1 - 1e-12))
-            )
+            rate = jnp.maximum(steps / self.span, 1 / self.tolerances.longest_step)
+            h = remaining / (self.tolerances.refinement * jnp.ceil(remaining * rate * (1 - 1e-12)))
         corrector = cursor.corrector and cursor.corrector._replace(contraction=jnp.ones(()))
         return cursor._replace(
             elapsed=jnp.zeros(()),
@@ -130,8 +129,9 @@ class Stepper:
         """Tries one step toward `end`. If it is rejected, the cursor stays, with a shorter step to try."""
         integrator, y = self.integrator, cursor.y
         if prescribed is None:
-            longest = jnp.where(cursor.resting, _AT_REST * self.span, longest)
-            lands = jnp.minimum(1.01 * cursor.h, longest) >= cursor.remaining(end)
+            longest = jnp.where(cursor.resting, jnp.minimum(_AT_REST * self.span, longest), longest)
+            longest = jnp.minimum(longest, self.tolerances.longest_step)
+            lands = jnp.minimum(1.01 * cursor.h, (1 + 1e-9) * longest) >= cursor.remaining(end)
             h, mode = jnp.where(lands, cursor.remaining(end), jnp.minimum(cursor.h, longest)), cursor.mode
         else:
             h, mode, lands = prescribed

@@ -23,6 +23,7 @@ class Tolerances(NamedTuple):
     max_steps: Array
     refinement: Array
     """Divides fixed steps, and the steps of differences."""
+    longest_step: Array
 
     def typical(self) -> Array:
         """For each state, the size below which its error is absolute."""

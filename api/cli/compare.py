@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
     from odesens.experiments.harness.comparison import FILES
     from odesens.experiments.harness.store import Store
     from odesens.experiments.report.files import check_folder
-    from odesens.methods.calls.traced_problems import enable_compilation_cache
+    from odesens.methods.calls.disk_cache import enable_compilation_cache
 
     flags = {name: _parsed(name, given) for name in _FLAGS if (given := getattr(arguments, name)) is not None}
     enable_compilation_cache()

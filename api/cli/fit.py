@@ -59,7 +59,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from odesens.experiments.report.escape import one_line
     from odesens.experiments.report.files import claim_folder
     from odesens.experiments.report.fit import FILES, parameter_table, save_fit
-    from odesens.methods.calls.traced_problems import enable_compilation_cache
+    from odesens.methods.calls.disk_cache import enable_compilation_cache
 
     enable_compilation_cache()
     model = load_model(arguments.problem, arguments.data)

@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.quick and arguments.exhaustive:
         raise InputError("give either --quick or --exhaustive, not both")
     from odesens.experiments.studies.runner import reproduce
-    from odesens.methods.calls.traced_problems import enable_compilation_cache
+    from odesens.methods.calls.disk_cache import enable_compilation_cache
 
     enable_compilation_cache()
     out = arguments.out or Path(DEFAULT_OUT)

@@ -36,7 +36,7 @@ def solver_for(traced: Blueprint, choice: str | LinearSolver) -> LinearSolver:
         algebraic = (traced.form.mass == 0) | (traced.problem.kind == "steady")
         traced.solvers[choice] = choose_solver(
             choice,
-            lambda x, t, p, *constants: traced.bind(constants).rhs(t, x, p),
+            lambda x, t, p, *constants: traced.bind_unknown(constants).rhs(t, x, p),
             len(algebraic),
             traced.arguments,
             traced.problem.sparsity if traced.form.keeps_pattern else None,
@@ -44,6 +44,15 @@ def solver_for(traced: Blueprint, choice: str | LinearSolver) -> LinearSolver:
         )
     solver: LinearSolver = traced.solvers[choice]
     return solver
+
+
+def solver_key(traced: Blueprint, choice: str | LinearSolver) -> Any:
+    """What compiled code with this solver depends on, besides the model's structure. It is hashable."""
+    solver = solver_for(traced, choice)
+    if isinstance(solver, SparseLU) and solver.analysis is not None:
+        return solver.analysis.key
+    built_in = type(solver).prepare in (LinearSolver.prepare, GMRES.prepare)
+    return type(solver).__name__ if built_in else traced.dynamics
 
 
 def choose_solver(

@@ -1,6 +1,7 @@
 """The sparse direct solver."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
@@ -13,6 +14,7 @@ from jax import Array
 
 from odesens.core.errors import InputError
 from odesens.core.linear.protocol import Field, LinearSolver
+from odesens.core.model.identity import digest
 
 if TYPE_CHECKING:
     from odesens.core.linear.colouring import Colouring
@@ -26,13 +28,29 @@ class Analysis:
     plan: "Plan"
     colouring: "Colouring"
 
+    @functools.cached_property
+    def key(self) -> str | None:
+        """A digest of it all."""
+        return digest(self.plan, self.colouring)
+
+
+@functools.lru_cache(maxsize=8)
+def _planned(n: int, rows: bytes, columns: bytes, algebraic: bytes, max_work: float) -> "Plan | None":
+    """Problems that differ only in their numbers have one pattern, which is planned once."""
+    import scipy.sparse
+
+    from odesens.core.linear.elimination import plan_elimination
+
+    i, j = np.frombuffer(rows, np.int32), np.frombuffer(columns, np.int32)
+    pattern = scipy.sparse.csr_array((np.ones(len(i), bool), (i, j)), (n, n))
+    return plan_elimination(pattern, np.frombuffer(algebraic, bool), max_work)
+
 
 def analyse(
     pattern: Any, rhs: Callable[..., Array], args: tuple[Any, ...], algebraic: Any, max_work: float = math.inf
 ) -> Analysis | None:
     """The analysis of `pattern`, or None if a factorisation would take over `max_work` multiplications."""
     from odesens.core.linear.colouring import colour
-    from odesens.core.linear.elimination import plan_elimination
 
     n = pattern.shape[0]
 
@@ -43,7 +61,9 @@ def analyse(
             return False
         return True
 
-    plan = plan_elimination(pattern, np.zeros(n, bool) if algebraic is None else algebraic, max_work)
+    rows, columns = (index.astype(np.int32).tobytes() for index in pattern.nonzero())
+    marked = np.zeros(n, bool) if algebraic is None else np.asarray(algebraic, bool)
+    plan = _planned(n, rows, columns, marked.tobytes(), max_work)
     if plan is None:
         return None
     return Analysis(plan, colour(plan.assembly.rows, plan.assembly.columns, n, reversible))

@@ -1,7 +1,6 @@
 """A problem traced for one layout of p, checked, and ready to be bound into a `Model`."""
 
 import functools
-import hashlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,14 +12,18 @@ from jax import Array, lax
 
 from odesens.core.arrays import structure
 from odesens.core.errors import InputError
+from odesens.core.events import Event
 from odesens.core.model import dae
+from odesens.core.model.constants import Pool
+from odesens.core.model.identity import digest
 from odesens.core.model.model import Model
 from odesens.core.model.tracing import Traced
 from odesens.core.objectives import Integral, Terminal, scalar
 from odesens.core.parameters import Held, Layout, as_tree, join, split
 from odesens.core.problem import Problem
 
-_OPAQUE = ("custom_jvp", "custom_vjp", "custom_vmap", "callback", "ffi_call", "linear_call")
+_TIMING = ("t_span", "breakpoints", "times")
+_IN_THE_LOOP = ("rhs", "Integral", "condition")
 
 
 def _vector(*shape: int) -> jax.ShapeDtypeStruct:
@@ -28,35 +31,43 @@ def _vector(*shape: int) -> jax.ShapeDtypeStruct:
 
 
 class Blueprint:
-    """The user's functions as jaxprs on flat vectors.
+    """The user's functions as graphs on flat vectors.
 
-    Besides the flat parameters they take constants: the integer arrays of p, then the tracers that they
-    closed over. With `closures=True` the floating ones among those join the parameters instead, after p.
+    Besides the flat parameters they take the integer arrays of p, and then `constants`: the tracers that they
+    closed over, and their arrays. With `closures=True` floating tracers join the parameters instead, after p.
+
+    Attributes:
+        structure: The key of compiled code, which serves any blueprint that has the same; or None.
+        arguments: The shapes of t, p, and the constants whose values are not known yet.
     """
 
     def __init__(self, problem: Problem, layout: Layout, closures: bool = False) -> None:
         self.problem, self.layout = problem, layout
+        self.events = tuple(event for event in problem.events if isinstance(event, Event))
+        if len(self.events) < len(problem.events):
+            raise InputError("TimedEvent is not supported")
         self.compiled: dict[Any, Any] = {}
         self.last_options: dict[str, Any] = {}
         self._held = [jax.ShapeDtypeStruct(*slot) for slot in layout.slots if isinstance(slot, Held)]
         self._captured: list[Any] = []
         self._traced: dict[str, Traced] = {}
+        self._pool = Pool()
         self._trace_start()
         self._trace_dynamics()
         self._trace_objective()
 
         self._is_free = [closures and c.dtype.kind == "f" for c in self._captured]
         self.free = [c for c, free in zip(self._captured, self._is_free, strict=True) if free]
-        self.constants = [c for c, free in zip(self._captured, self._is_free, strict=True) if not free]
+        tracers = [c for c, free in zip(self._captured, self._is_free, strict=True) if not free]
+        self._packed = self._pool.packed()
+        self.constants = [*tracers, *self._packed]
         self.m = layout.size + sum(c.size for c in self.free)
-        timing = [self._traced[name] for name in ("t_span", "breakpoints", "times") if name in self._traced]
-        self.moving = any(
-            f.reads_first_argument() or any(self._is_free[i] for i in f.places.values()) for f in timing
-        )
-        constants = [*self._held, *(jax.ShapeDtypeStruct(c.shape, c.dtype) for c in self.constants)]
-        self.arguments = (_vector(), _vector(self.m), *constants)
-        self.form = dae.analyse(problem, self.size, self._as_written, self.arguments)
+        self.moving = any(self._traced[name].reads([0], self._is_free) for name in _TIMING)
+        unknown = [*self._held, *(jax.ShapeDtypeStruct(c.shape, c.dtype) for c in tracers)]
+        self.arguments = (_vector(), _vector(self.m), *unknown)
+        self.form = dae.analyse(problem, self.size, self._with_own_arrays, self.arguments)
         self.solvers: dict[Any, Any] = {}
+        self.structure = self._structure()
 
     @property
     def reusable(self) -> bool:
@@ -71,57 +82,55 @@ class Blueprint:
     @property
     def breakpoints(self) -> int:
         """The number of breakpoints."""
-        traced, given = self._traced.get("breakpoints"), self.problem.breakpoints
-        return traced.shapes.size if traced else 0 if given is None else len(given)
+        return int(self._traced["breakpoints"].shapes.size)
 
     def bind(self, constants: Sequence[Array]) -> Model:
         """The model, with these values for the constants."""
         return self.form.apply(self._as_written(constants))
 
-    @functools.cached_property
-    def signature(self) -> str | None:
-        """A digest of all that the problem computes, constants included, by which compiled code is shared.
+    def bind_unknown(self, constants: Sequence[Array]) -> Model:
+        """`bind` with this problem's own arrays, for an analysis that their values decide."""
+        return self.form.apply(self._with_own_arrays(constants))
 
-        It is None if the traced functions do not tell everything, as with callbacks or derivative rules.
-        """
-        problem, functions = self.problem, self._traced.values()
-        opaque = any(word in text for text in (str(f.closed) for f in functions) for word in _OPAQUE)
-        if opaque or not self.reusable or problem.sparsity is not None:
+    @functools.cached_property
+    def identity(self) -> str | None:
+        """A digest of all that the problem computes, its arrays included; or None."""
+        from odesens.core.model.sparsity.pattern import given_pattern
+
+        sparsity = self.problem.sparsity
+        pattern = None if sparsity is None else given_pattern(sparsity, self.size).nonzero()
+        return self.structure and digest(self.structure, self.constants, pattern)
+
+    @functools.cached_property
+    def dynamics(self) -> str | None:
+        """As `identity`, for the equations alone."""
+        return self.structure and digest(self.structure, self._traced["rhs"].reader.constants)
+
+    def _structure(self) -> str | None:
+        problem, functions = self.problem, {name: f.structure for name, f in self._traced.items()}
+        if not all(functions.values()):
             return None
-        module = jax.jit(
-            lambda inputs: [f([], *args) for f, args in zip(functions, inputs, strict=True)], keep_unused=True
-        )
-        numbers = [
-            problem.t_span,
-            problem.breakpoints,
-            problem.mass,
-            *(term.times for term in problem.sampled),
-        ]
-        facts = (
-            problem.kind,
-            problem.objective is None,
-            [(event.direction, event.terminal) for event in problem.events],
-            [(a.shape, a.tobytes()) if isinstance(a, np.ndarray) else None for a in numbers],
-            list(self._traced),
-            self._tree,
-            self._shapes,
-            module.lower([f.closed.in_avals for f in functions]).as_text(),
-        )
-        return hashlib.sha256(repr(facts).encode()).hexdigest()
+        events = [(event.direction, event.terminal) for event in self.events]
+        form = problem.kind, problem.mass, self.form.velocities, self.form.hidden
+        state = str(self.state_tree), self._shapes
+        return digest(functions, form, state, events, problem.objective is None, self._is_free)
+
+    def _with_own_arrays(self, constants: Sequence[Any]) -> Model:
+        return self._as_written([*constants, *self._packed])
 
     def state(self, flat: Any) -> Any:
         """The user's state from the last axis of `flat`."""
-        return self._tree.unflatten(split(flat, self._shapes))
+        return self.state_tree.unflatten(split(flat, self._shapes))
 
     def flat_state(self, value: Any, name: str, broadcast: bool = False) -> Any:
         """The inverse of `state`, for something that must have the shape of x."""
-        if jax.tree_util.treedef_is_leaf(self._tree) and isinstance(value, list | tuple):
+        if jax.tree_util.treedef_is_leaf(self.state_tree) and isinstance(value, list | tuple):
             value = jnp.asarray(value)
-        value = value if structure(value) == self._tree else as_tree(value)
+        value = value if structure(value) == self.state_tree else as_tree(value)
         leaves, tree = jax.tree.leaves(value), structure(value)
         both_sequences = all(isinstance(a, list | tuple) for a in (value, self.state(np.zeros(self.size))))
-        if tree != self._tree and not (both_sequences and tree.children() == self._tree.children()):
-            raise InputError(f"{name} must have the structure of x0, {self._tree}; got {tree}")
+        if tree != self.state_tree and not (both_sequences and tree.children() == self.state_tree.children()):
+            raise InputError(f"{name} must have the structure of x0, {self.state_tree}; got {tree}")
         if broadcast:
             leaves = [a if np.ndim(a) else a * np.ones(s) for a, s in zip(leaves, self._shapes, strict=True)]
         for leaf, shape in zip(leaves, self._shapes, strict=True):
@@ -138,7 +147,7 @@ class Blueprint:
             return function(self.layout.rebuild(p, held), *args)
 
         shapes = (_vector(self.layout.size), self._held, *shapes)
-        self._traced[name] = Traced(name, flat, shapes, self._captured)
+        self._traced[name] = Traced(name, flat, shapes, self._pool, self._captured, name in _IN_THE_LOOP)
         return self._traced[name]
 
     def _trace_start(self) -> None:
@@ -151,7 +160,7 @@ class Blueprint:
             return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), value)
 
         shapes = self._trace("x0", x0).shapes
-        self._tree, self._shapes = structure(shapes), [leaf.shape for leaf in jax.tree.leaves(shapes)]
+        self.state_tree, self._shapes = structure(shapes), [leaf.shape for leaf in jax.tree.leaves(shapes)]
         self.size = sum(map(math.prod, self._shapes))
         if self.size == 0:
             raise InputError("x0 holds no numbers")
@@ -159,13 +168,14 @@ class Blueprint:
         def times(value: Any, p: Any) -> Array:
             return jnp.asarray(value(p) if callable(value) else value, float).reshape(-1)
 
-        for name in ("t_span", "breakpoints"):
-            if not isinstance(value := getattr(problem, name), np.ndarray | None):
-                self._trace(name, functools.partial(times, value))
-        if "t_span" in self._traced and (shape := self._traced["t_span"].shapes.shape) != (2,):
+        shape = self._trace("t_span", functools.partial(times, problem.t_span)).shapes.shape
+        if shape != (2,):
             raise InputError(f"t_span must give two times, the first and the last; got shape {shape}")
-        if not all(isinstance(term.times, np.ndarray) for term in problem.sampled):
-            self._trace("times", lambda p: jnp.concatenate([term.times for term in problem.sampled]))
+        self._trace(
+            "breakpoints",
+            functools.partial(times, () if problem.breakpoints is None else problem.breakpoints),
+        )
+        self._trace("times", lambda p: join([term.times for term in problem.sampled]))
 
     def _trace_dynamics(self) -> None:
         problem, t, x = self.problem, _vector(), _vector(self.size)
@@ -179,11 +189,11 @@ class Blueprint:
         self._trace("rhs", functools.partial(like_state, problem.rhs, name), t, *states)
 
         def conditions(p: Any, t: Array, x: Array) -> Array:
-            values = [event.condition(t, self.state(x), p) for event in problem.events]
+            values = [event.condition(t, self.state(x), p) for event in self.events]
             return jnp.stack([scalar(value, "an event's condition") for value in values])
 
         def jump(p: Any, number: Array, t: Array, x: Array) -> Array:
-            jumps = [event.jump or (lambda t, x, p: x) for event in problem.events]
+            jumps = [event.jump or (lambda t, x, p: x) for event in self.events]
             branches = [functools.partial(like_state, f, "an event's jump", p) for f in jumps]
             after: Array = lax.switch(number, branches, t, x)
             return after
@@ -206,36 +216,40 @@ class Blueprint:
 
         self._trace("the objective", pointwise, _vector(self.samples, self.size), t, x)
 
-    def _as_written(self, constants: Sequence[Array]) -> Model:
+    def _as_written(self, constants: Sequence[Any]) -> Model:
         """The model before `form` is applied; the `rhs` of an implicit problem takes xdot after x."""
-        problem, size = self.problem, self.layout.size
+        size = self.layout.size
         held, fixed = list(constants[: len(self._held)]), constants[len(self._held) :]
+        arrays = self._pool.unpacked(fixed[len(fixed) - len(self._packed) :])
 
-        def call(name: str, *args: Any) -> Any:
-            p = args[-1]
+        def call(name: str, prepared: Any, fixed: Any, held: Any, *args: Any) -> Any:
+            p, traced = args[-1], self._traced[name]
             free, others = iter(split(p[size : self.m], [c.shape for c in self.free])), iter(fixed)
             captured = [
                 next(free).astype(c.dtype) if is_free else next(others)
                 for c, is_free in zip(self._captured, self._is_free, strict=True)
             ]
-            return self._traced[name](captured, p[:size], held, *args[:-1])
+            return traced(traced.values(prepared, captured, p[:size], held, *args[:-1]))
 
-        def function(name: str, known: Any = None) -> Callable[..., Any]:
-            return jax.jit(functools.partial(call, name)) if name in self._traced else lambda *_: known
+        def function(name: str) -> Callable[..., Any]:
+            if name not in self._traced:
+                return lambda *_: None
+            given = self._traced[name].prepare(arrays), fixed[: len(fixed) - len(self._packed)], held
+            run = functools.partial(call, name)
+            return functools.partial(run if name in _TIMING else jax.jit(run), *given)
 
-        none = np.zeros(0)
-        times = none if "times" in self._traced else join([term.times for term in problem.sampled])
+        x0 = function("x0")
         return Model(
             m=self.m,
             mass=np.ones(self.size),
             rhs=function("rhs"),
-            x0=lambda p: jnp.asarray(join(jax.tree.leaves(call("x0", p)))),
-            span=function("t_span", problem.t_span),
-            breakpoints=function("breakpoints", none if problem.breakpoints is None else problem.breakpoints),
-            times=function("times", times),
+            x0=lambda p: jnp.asarray(join(jax.tree.leaves(x0(p)))),
+            span=function("t_span"),
+            breakpoints=function("breakpoints"),
+            times=function("times"),
             integrand=function("Integral") if "Integral" in self._traced else None,
             pointwise=function("the objective"),
-            events=tuple(problem.events),
+            events=self.events,
             conditions=function("condition"),
             jump=function("jump"),
             visible=lambda x: x,

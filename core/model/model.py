@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from odesens.core.problem import Event
+from odesens.core.events import Event
 
 StateFunction = Callable[[Array, Array, Array], Array]
 

@@ -1,14 +1,18 @@
-"""Traces each of the user's functions once, and finds the JAX tracers that they close over."""
+"""Traces each of the user's functions once, and parts it into a graph and the constants that it reads."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from odesens.core.arrays import is_traced, structure
 from odesens.core.errors import InputError
+from odesens.core.model.constants import Pool, passed
+from odesens.core.model.graph import Interpreter
+from odesens.core.model.identity import digest
+from odesens.core.model.reading import Reader
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -16,48 +20,101 @@ _NOT_TRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_FREE = {"broadcast_in_dim", "reshape", "squeeze"}
 
 
 class Traced:
-    """A function as a jaxpr. The tracers that it closed over move to `captured`, and become arguments."""
+    """A function as a graph. Its arrays move to `pool`, and the tracers that it closed over to `captured`.
 
-    def __init__(self, name: str, function: Callable[..., Any], shapes: Sequence[Any], captured: list[Any]):
-        try:
-            closed, self.shapes = jax.make_jaxpr(function, return_shape=True)(*shapes)
-        except InputError:
-            raise
-        except _NOT_TRACEABLE as error:
-            raise InputError(
-                f"{name} must be written with jax.numpy, and with jnp.where in place of `if`: "
-                + str(error).splitlines()[0]
-            ) from error
-        except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
-            raise InputError(f"{name} failed on this x and p: {type(error).__name__}: {error}") from error
-        _check_indices(closed, name)
-        self.closed = closed
-        # NumPy arrays are copied, so that later changes to them cannot reach a later compilation.
-        self.constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    Attributes:
+        shapes: Those of its results.
+        structure: A digest of all but the values in the pool; None if it cannot be known.
+        places: For each value that is a tracer, its place in `captured`.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        shapes: Sequence[Any],
+        pool: Pool,
+        captured: list[Any],
+        in_a_loop: bool = False,
+        reader: Reader | None = None,
+    ) -> None:
+        closed, self.shapes = _trace(name, function, shapes)
+        self.reader = reader = reader or Reader()
+        self.graph = graph = reader.graph(closed)
+
         self.places: dict[int, int] = {}
-        for i, constant in enumerate(closed.consts):
+        for value, constant in reader.constants.items():
             if is_traced(constant):
                 if not any(constant is other for other in captured):
                     captured.append(constant)
-                self.places[i] = [constant is other for other in captured].index(True)
+                self.places[value] = [constant is other for other in captured].index(True)
 
-    def __call__(self, captured: Sequence[Array], *args: Any) -> Any:
-        constants = [
-            captured[self.places[i]] if i in self.places else c for i, c in enumerate(self.constants)
-        ]
-        outputs = jax.core.eval_jaxpr(self.closed.jaxpr, constants, *jax.tree.leaves(args))
-        return structure(self.shapes).unflatten(outputs)
+        lifted = passed(graph, reader, in_a_loop)
+        self._scalars = [v for v in lifted if not reader.shapes[v].shape]
+        self._arrays = {v: pool.add(reader.constants[v]) for v in lifted if reader.shapes[v].shape}
+        self._vector = pool.add(np.array([reader.constants[v] for v in self._scalars], float))
+        moved = {*lifted, *self.places}
+        self.fixed = {v: array for v, array in reader.constants.items() if v not in moved}
+        facts = graph, reader.shapes, self.fixed, self._scalars, self._arrays, self.places
+        self.structure = digest(facts) if reader.legible else None
 
-    def reads_first_argument(self) -> bool:
-        """Whether an output may depend on the first argument."""
-        reached = {id(self.closed.jaxpr.invars[0])}
-        for equation in self.closed.eqns:
-            if any(id(v) in reached for v in equation.invars):
-                reached.update(id(v) for v in equation.outvars)
-        return any(id(v) in reached for v in self.closed.jaxpr.outvars)
+        # What is computed from the pool alone is computed once, outside the time loop.
+        varying = graph.downstream([*graph.inputs, *self.places])
+        known = graph.downstream(lifted) - varying
+        early = {v for node in graph.nodes if node.op not in _FREE for v in node.outputs if v in known}
+        needed = set(graph.needed_for(graph.outputs, early))
+        self.nodes = tuple(node for node in graph.nodes if node in needed or not node.outputs)
+        read = {v for node in self.nodes for v in node.inputs}.union(graph.outputs)
+        self._ready = sorted(read & (early | set(self._arrays)))
+
+    def prepare(self, arrays: Sequence[Any]) -> list[Any]:
+        """All that the function needs of the pool's arrays, for `values`."""
+        vector, nodes = arrays[self._vector], self.graph.needed_for(self._ready)
+        values = {v: arrays[place] for v, place in self._arrays.items()}
+        if nodes:
+            Interpreter().fill(nodes, values := values | self.fixed | self._unstacked(vector))
+        return [vector, *(values[v] for v in self._ready)]
+
+    def values(self, prepared: Sequence[Any], captured: Sequence[Any], *args: Any) -> dict[int, Any]:
+        """The values from which `nodes` run."""
+        values = self.fixed | self._unstacked(prepared[0]) | {v: captured[i] for v, i in self.places.items()}
+        values.update(zip(self._ready, prepared[1:], strict=True))
+        values.update(zip(self.graph.inputs, jax.tree.leaves(args), strict=True))
+        return values
+
+    def __call__(self, values: dict[int, Any], interpreter: Interpreter | None = None) -> Any:
+        values = (interpreter or Interpreter()).fill(self.nodes, values)
+        return structure(self.shapes).unflatten([jnp.asarray(values[v]) for v in self.graph.outputs])
+
+    def reads(self, arguments: Sequence[int], tracers: Sequence[bool] = ()) -> bool:
+        """Whether an output may depend on these of its flat arguments, or on the marked captured tracers."""
+        sources = [self.graph.inputs[i] for i in arguments]
+        sources += [v for v, place in self.places.items() if place < len(tracers) and tracers[place]]
+        return not self.graph.downstream(sources).isdisjoint(self.graph.outputs)
+
+    def _unstacked(self, vector: Any) -> dict[int, Any]:
+        scalars = vector if isinstance(vector, np.ndarray) or not self._scalars else jnp.unstack(vector)
+        return {v: scalars[i] for i, v in enumerate(self._scalars)}
+
+
+def _trace(name: str, function: Callable[..., Any], shapes: Sequence[Any]) -> tuple[Any, Any]:
+    try:
+        closed, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
+    except InputError:
+        raise
+    except _NOT_TRACEABLE as error:
+        raise InputError(
+            f"{name} must be written with jax.numpy, and with jnp.where in place of `if`: "
+            + str(error).splitlines()[0]
+        ) from error
+    except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
+        raise InputError(f"{name} failed on this x and p: {type(error).__name__}: {error}") from error
+    _check_indices(closed, name)
+    return closed, results
 
 
 def _check_indices(closed: Any, name: str) -> None:

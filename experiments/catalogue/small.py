@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from odesens.core.events import Event
 from odesens.core.objectives import Integral, Sampled, Terminal
-from odesens.core.problem import Event, Problem
+from odesens.core.problem import Problem
 from odesens.experiments.catalogue.case import Case, make_case
 
 

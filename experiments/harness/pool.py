@@ -227,7 +227,7 @@ def _call_on_worker(function: bytes, cache: str | None, item: bytes) -> Outcome[
 
     with _ONE_AT_A_TIME:  # a worker of someone else's cluster may have several threads
         if cache and not jax.config.values["jax_compilation_cache_dir"]:
-            from odesens.methods.calls.traced_problems import enable_compilation_cache
+            from odesens.methods.calls.disk_cache import enable_compilation_cache
 
             enable_compilation_cache(cache)
         done = _call(_unpickle_once(function), pickle.loads(item), f"worker-{distributed.get_worker().name}")

@@ -1,7 +1,7 @@
 """Whole executables on disk, so that a later process need not even trace the library.
 
 JAX's own cache is keyed by the traced program, and tracing is a third of a first call. The key here is the
-problem's signature, with the plan and the library's source. It is used only where that says
+problem's structure, with the plan and the library's source. It is used only where that says
 everything: for built-in methods and integrators, and models of plain operations with no rules of their own.
 """
 
@@ -51,10 +51,10 @@ def _key(traced: Blueprint, plan: Plan, solver: LinearSolver | None, flat: bool,
     named = isinstance(plan.integrator, str) and isinstance(plan.linear_solver, str)
     if not (own and named and plan.memory is None and (solver is None or solver.fusable)):
         return None
-    if traced.signature is None:
+    if traced.structure is None:
         return None
     facts = (
-        traced.signature,
+        traced.structure,
         plan._replace(method=None),
         None if method is None else (type(method), jax.tree.structure(method)),
         flat,
@@ -96,3 +96,22 @@ def executable(
             file.write(hashlib.sha256(contents).digest() + contents)
         os.replace(file.name, path)
     return compiled
+
+
+def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keeps compiled code on disk, so that a later process need not compile it. Returns the folder.
+
+    This also turns on JAX's own cache, for the whole process. The default folder is the one that JAX has,
+    or else `ODESENS_CACHE`, or else `odesens` in the user's cache folder.
+    """
+    current = jax.config.values["jax_compilation_cache_dir"]
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "odesens"
+    path = Path(folder or current or os.environ.get("ODESENS_CACHE") or home)
+    if str(path) != current:
+        from jax.experimental.compilation_cache import compilation_cache
+
+        compilation_cache.reset_cache()
+        compilation_cache.set_cache_dir(str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    globals()["folder"] = path
+    return path

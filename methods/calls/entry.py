@@ -6,14 +6,13 @@ import numpy as np
 
 from odesens.core.arrays import under_a_transformation
 from odesens.core.errors import InputError
-from odesens.core.model.blueprint import Blueprint
 from odesens.core.objectives import sample_times
 from odesens.core.parameters import describe, flatten_directions, join, labels
 from odesens.core.problem import Problem
 from odesens.core.results import Result, Solution
 from odesens.core.timeline import check_inside
-from odesens.methods.calls.options import Options, Plan, read, with_defaults
-from odesens.methods.calls.program import Program
+from odesens.methods.calls.options import Options, read, with_defaults
+from odesens.methods.calls.running import compiled
 from odesens.methods.calls.traced_problems import blueprint
 from odesens.methods.calls.transforms import under_transforms
 
@@ -48,12 +47,6 @@ def hessian(problem: Problem, p: Any, **options: Unpack[Options]) -> Result:
     return _call("hessian", problem, p, None, options)  # type: ignore[no-any-return]
 
 
-def program(traced: Blueprint, plan: Plan, flat: bool = False) -> Program:
-    """The compiled call, from the cache if it is there."""
-    known: Program | None = traced.compiled.get((plan, flat))
-    return known or traced.compiled.setdefault((plan, flat), Program(traced, plan, flat))
-
-
 def require_finite(flat: Any, p: Any) -> None:
     """Refuses parameters that are known not to be finite."""
     if isinstance(flat, np.ndarray) and not np.isfinite(flat).all():
@@ -80,8 +73,7 @@ def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options)
     plan, settings = read(filled, traced, quantity, stacked)
     args = flat, [*held, *traced.constants], given, settings
     if under_a_transformation(args):
-        return under_transforms(program(traced, plan), args, filled["throw"])
-    result = program(traced, plan).run(*args)
-    if filled["throw"]:
-        result.status.raise_if_failed()
+        return under_transforms(compiled(traced, plan), args, filled["throw"])
+    result = compiled(traced, plan).run(*args)
+    result.status.announce(filled["throw"])
     return result

@@ -23,10 +23,11 @@ from odesens.core.model.blueprint import Blueprint
 from odesens.core.parameters import describe, join
 from odesens.core.problem import Problem
 from odesens.integrators.registry import resolve_integrator
-from odesens.methods.calls.entry import program, require_finite
+from odesens.methods.calls.entry import require_finite
 from odesens.methods.calls.options import Options, Plan, read, with_defaults
+from odesens.methods.calls.running import compiled
 from odesens.methods.calls.traced_problems import blueprint
-from odesens.methods.calls.transforms import map_batch, raising
+from odesens.methods.calls.transforms import announcing, map_batch
 from odesens.methods.protocol import DERIVATIVES
 from odesens.methods.registry import resolve_method
 
@@ -76,17 +77,15 @@ class _Call:
         whole = quantity == "hvp" and "hessian" in offered and (len(u) >= len(p) > 1 or "hvp" not in offered)
         if whole:
             plan = plan._replace(quantity="hessian")
-        result = program(self.traced, plan, flat=True)(
+        result = compiled(self.traced, plan, flat=True)(
             p, constants, u if quantity == "hvp" and not whole else None, settings
         )
         outputs = {"value": [result.value], "gradient": [result.value, result.gradient]}.get(
             quantity, [u @ result.hvp if whole else result.hvp]
         )
-        if not self.throw:
-            return outputs
         if is_traced(result.status):
-            return raising(result.status, outputs)  # type: ignore[no-any-return]
-        result.status.raise_if_failed()
+            return announcing(result.status, outputs, self.throw)  # type: ignore[no-any-return]
+        result.status.announce(self.throw)
         return outputs
 
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from typing import Any, NamedTuple, TypedDict
 
 import equinox as eqx
@@ -38,6 +39,9 @@ class Options(TypedDict, total=False):
     estimate_error: bool
     keep_mesh: bool
     mesh: Mesh | None
+    accuracy: float | bool | None
+    longest_step: Any
+    backend: str | None
 
 
 DEFAULTS: dict[str, Any] = {
@@ -53,9 +57,15 @@ DEFAULTS: dict[str, Any] = {
     "estimate_error": False,
     "keep_mesh": False,
     "mesh": None,
+    "accuracy": None,
+    "longest_step": None,
+    "backend": None,
 }
 
 
+CHECKED, UNCHECKED = 0.0, -1.0
+"""`accuracy` as a number, where it is None or False."""
+BACKENDS = ("auto", "native", "xla")
 _PLAIN = frozenset({str, float, int, bool, type(None)})
 
 
@@ -72,21 +82,23 @@ class Plan(NamedTuple):
     estimate_error: bool
     keep_mesh: bool
     mesh_limit: int
+    backend: str
+    """One of `BACKENDS`."""
 
 
 class Settings(NamedTuple):
     """What is passed at each call."""
 
     numbers: Any
-    """rtol, max_steps, and atol for each of the user's states; one array costs less to pass than three."""
+    """rtol, max_steps, longest_step, accuracy, and atol for each state; one array costs least to pass."""
     method: Any
     mesh: Mesh | None
 
     def tolerances(self, model: Model) -> Tolerances:
         """In the model's own variables. The velocities of an implicit problem are not tested."""
-        atol = self.numbers[2:]
+        atol = self.numbers[4:]
         atol = jnp.pad(atol, (0, model.n - len(atol)), constant_values=jnp.inf)
-        return Tolerances(self.numbers[0], atol, self.numbers[1], jnp.ones(()))
+        return Tolerances(self.numbers[0], atol, self.numbers[1], jnp.ones(()), self.numbers[2])
 
 
 def with_defaults(options: Options) -> dict[str, Any]:
@@ -95,6 +107,8 @@ def with_defaults(options: Options) -> dict[str, Any]:
     if len(filled) > len(DEFAULTS):
         unknown = next(name for name in options if name not in DEFAULTS)
         raise InputError(f"unknown keyword {unknown!r}; the keywords are {', '.join(DEFAULTS)}")
+    if filled["backend"] is None:
+        filled["backend"] = os.environ.get("ODESENS_BACKEND") or "auto"
     return filled
 
 
@@ -120,6 +134,10 @@ def _read(options: dict[str, Any], traced: Blueprint, quantity: str, stacked: bo
             )
     if options["control"] not in ("derivative", "state"):
         raise InputError(f"control must be 'derivative' or 'state'; got {options['control']!r}")
+    if options["backend"] not in BACKENDS:
+        raise InputError(
+            f"backend, or ODESENS_BACKEND, must be one of {', '.join(BACKENDS)}; got {options['backend']!r}"
+        )
     memory, max_steps = options["memory"], options["max_steps"]
     if memory is not None and not _is_count(memory, whole=False):
         raise InputError(f"memory must be a positive number of bytes; got {memory!r}")
@@ -142,10 +160,9 @@ def _read(options: dict[str, Any], traced: Blueprint, quantity: str, stacked: bo
         bool(options["estimate_error"]),
         bool(options["keep_mesh"]),
         min(int(max_steps), 10 * usual) if records and not is_traced(max_steps) else usual,
+        options["backend"],
     )
-    return plan, Settings(
-        _numbers(options["rtol"], options["atol"], max_steps, traced), leaves, options["mesh"]
-    )
+    return plan, Settings(_numbers(options, max_steps, traced), leaves, options["mesh"])
 
 
 class Skeleton:
@@ -176,8 +193,20 @@ def _is_count(value: Any, whole: bool = True) -> bool:
     return number and 1 <= value < math.inf and (not whole or value == int(value))
 
 
-def _numbers(rtol: Any, atol: Any, max_steps: Any, traced: Blueprint) -> Array:
-    rtol = real_array(rtol, "rtol")
+def _positive(value: Any, name: str) -> Any:
+    number = real_array(value, name)
+    if isinstance(value, bool) or number.ndim or not (is_traced(number) or number > 0):
+        raise InputError(f"{name} must be one positive number; got {value!r}")
+    return number
+
+
+def _numbers(options: dict[str, Any], max_steps: Any, traced: Blueprint) -> Array:
+    longest, accuracy = options["longest_step"], options["accuracy"]
+    longest = np.inf if longest is None else _positive(longest, "longest_step")
+    accuracy = (
+        CHECKED if accuracy is None else UNCHECKED if accuracy is False else _positive(accuracy, "accuracy")
+    )
+    rtol, atol = real_array(options["rtol"], "rtol"), options["atol"]
     if rtol.ndim or not (is_traced(rtol) or 1e-15 <= rtol < 1):
         raise InputError(f"rtol must be one number between 1e-15 and 1; got {rtol}")
     atol = as_tree(atol)
@@ -189,9 +218,12 @@ def _numbers(rtol: Any, atol: Any, max_steps: Any, traced: Blueprint) -> Array:
             )
     else:
         atol = traced.flat_state(atol, "atol", broadcast=True)
-    xp = namespace(rtol, atol, max_steps)
+    xp = namespace(rtol, atol, max_steps, longest, accuracy)
     if not is_traced(atol) and not ((atol > 0) & np.isfinite(atol)).all():
         raise InputError(f"atol must be positive and finite; got {atol}")
     return xp.concatenate(  # type: ignore[no-any-return]
-        [xp.asarray([rtol, max_steps], float), xp.broadcast_to(atol.reshape(-1), (traced.size,))]
+        [
+            xp.asarray([rtol, max_steps, longest, accuracy], float),
+            xp.broadcast_to(atol.reshape(-1), (traced.size,)),
+        ]
     )

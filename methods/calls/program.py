@@ -1,29 +1,23 @@
-"""One compiled call: from the user's flat arguments, through a method, to a result in the shape of p."""
+"""What one call computes: from the user's flat arguments, through a method, to a result in the shape of p."""
 
-import contextlib
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from odesens.core.accuracy import relative_error, scales
-from odesens.core.arrays import structure, take, under_a_transformation
+from odesens.core.arrays import structure, take
 from odesens.core.errors import InputError
-from odesens.core.fusion import fused
-from odesens.core.linear.blas import suitable_threads
-from odesens.core.linear.choice import SOLVERS, solver_for
+from odesens.core.linear.choice import SOLVERS, solver_for, solver_key
 from odesens.core.model.blueprint import Blueprint
 from odesens.core.results import Result, Solution, Stats
 from odesens.core.status import Code
 from odesens.integrators.registry import resolve_integrator
 from odesens.methods import auto
-from odesens.methods.calls import disk_cache
 from odesens.methods.calls.options import Plan, Settings
 from odesens.methods.passes import memory, sensitivities
 from odesens.methods.passes.task import Outcome, Task, each
@@ -34,7 +28,10 @@ _TIGHTER = 10.0
 
 
 class Program:
-    """Called with (p, constants, directions or times, settings). If `flat`, results are not unflattened."""
+    """Called with (p, constants, directions or times, settings). If `flat`, results are not unflattened.
+
+    Programs with the same `key` compute the same from their arguments. It is None if that cannot be known.
+    """
 
     def __init__(self, traced: Blueprint, plan: Plan, flat: bool = False) -> None:
         self.traced, self.plan, self.flat = traced, plan, flat
@@ -52,40 +49,12 @@ class Program:
         self.solver = (
             solver_for(traced, plan.linear_solver) if self.integrator.implicit or self.steady else None
         )
-        self.compiled = jax.jit(fused(self._run))
-        limited = functools.partial(suitable_threads, self.solver, len(traced.form.mass))
-        self._threads = contextlib.nullcontext if self.solver is None or self.solver.fusable else limited
-        self._loaded: dict[Any, Any] = {}
+        solver = None if self.solver is None else solver_key(traced, plan.linear_solver)
+        self.key = None
+        if traced.structure and traced.reusable:
+            self.key = traced.structure, solver, traced.state_tree, traced.layout, plan, flat
 
-    def __call__(self, *args: Any) -> Any:
-        return self.compiled(*args) if under_a_transformation(args) else self.run(*args)
-
-    def run(self, *args: Any) -> Any:
-        """Runs now, on known values, and waits for the result."""
-        try:
-            return self._now(args)
-        except jax.errors.JaxRuntimeError as error:
-            if not any(sign in str(error) for sign in ("UNIMPLEMENTED", "materialize symbols")):
-                raise
-            # The list of operations that a kernel can hold was wrong for this JAX.
-            self.compiled = jax.jit(self._run)
-            return self._now(args)
-
-    def _now(self, args: tuple[Any, ...]) -> Any:
-        compiled, (_, _, given, settings) = self.compiled, args
-        if disk_cache.folder is not None and settings.mesh is None:
-            shapes = None if given is None else given.shape, *map(np.shape, jax.tree.leaves(settings.method))
-            if shapes not in self._loaded:
-                self._loaded[shapes] = disk_cache.executable(
-                    compiled, self.traced, self.plan, self.solver, self.flat, args
-                )
-            compiled = self._loaded[shapes]
-        with self._threads():
-            result = compiled(*args)
-            result.status.record.block_until_ready()
-        return result
-
-    def _run(self, p: Array, constants: Sequence[Array], given: Array | None, settings: Settings) -> Any:
+    def __call__(self, p: Array, constants: Sequence[Array], given: Array | None, settings: Settings) -> Any:
         plan, model = self.plan, self.traced.bind(constants)
         task = Task(
             quantity={"solve": "value", "sensitivities": "gradient"}.get(plan.quantity, plan.quantity),

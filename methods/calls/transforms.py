@@ -1,5 +1,6 @@
 """How a compiled call behaves inside the user's own JAX transformations."""
 
+import dataclasses
 import itertools
 import os
 from collections.abc import Callable, Sequence
@@ -40,18 +41,18 @@ def map_batch(function: Callable[..., Any], args: Sequence[Any], batched: Sequen
     return stack([lax.map(one, rows(cases, slice(a, b))) for a, b in itertools.pairwise(ends)])
 
 
-def raising(status: Status, results: Any) -> Any:
-    """The results, or a run-time error with the status's message. JAX wraps it in its own exception."""
+def announcing(status: Status, results: Any, throw: bool) -> Any:
+    """The results, after `Status.announce` at run time. JAX wraps an error in its own exception."""
 
     def report(record: Any) -> np.bool_:
-        Status(np.asarray(record)).raise_if_failed()
+        dataclasses.replace(status, record=np.asarray(record)).announce(throw)
         return np.True_
 
     def fail() -> Array:
         passed: Array = jax.pure_callback(report, jax.ShapeDtypeStruct((), bool), status.record)
         return passed
 
-    passed = lax.cond(status.ok, lambda: jnp.ones((), bool), fail)
+    passed = lax.cond(status.is_quiet(throw), lambda: jnp.ones((), bool), fail)
     return jax.tree.map(lambda a: jnp.where(passed, a, jnp.zeros_like(a)), results)
 
 
@@ -62,7 +63,7 @@ def under_transforms(program: Callable[..., Any], args: tuple[Any, ...], throw: 
     @custom_vmap
     def call(*leaves: Any) -> Any:
         result = program(*tree.unflatten(leaves))
-        return raising(result.status, result) if throw else result
+        return announcing(result.status, result, throw)
 
     @call.def_vmap
     def _(size: int, batched: Sequence[bool], *leaves: Any) -> tuple[Any, Any]:

@@ -29,7 +29,7 @@ compare_options = {"exact": lambda p: (0.6 - jnp.exp(-p)) ** 2 + (0.3 - jnp.exp(
 def folder(tmp_path, monkeypatch):
     """Work in a folder with a model and its data, and leave the process's compilation cache alone."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("odesens.methods.calls.traced_problems.enable_compilation_cache", lambda: None)
+    monkeypatch.setattr("odesens.methods.calls.disk_cache.enable_compilation_cache", lambda: None)
     monkeypatch.syspath_prepend(tmp_path)
     Path("model.py").write_text(MODEL)
     Path("data.csv").write_text("t,y\n1,0.6\n2,0.3\n")

@@ -34,7 +34,7 @@ def observe(t, x, p):
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("odesens.methods.calls.traced_problems.enable_compilation_cache", lambda: None)
+    monkeypatch.setattr("odesens.methods.calls.disk_cache.enable_compilation_cache", lambda: None)
     (tmp_path / "model.py").write_text(MODEL)
 
     def fit_command(rate, *options):

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from odesens.core.events import Event
 from odesens.core.objectives import Integral, LeastSquares, Sampled, Terminal
-from odesens.core.problem import Event, Problem
+from odesens.core.problem import Problem
 from odesens.experiments.harness import fingerprint as module
 from odesens.experiments.harness.fingerprint import fingerprint, library_fingerprint, model_fingerprint
 from odesens.experiments.harness.store import Store

@@ -33,7 +33,7 @@ from odesens.methods.passes.adjoints import Curvature
 
 @pytest.fixture(autouse=True)
 def no_cache_in_the_home_folder(monkeypatch):
-    monkeypatch.setattr("odesens.methods.calls.traced_problems.enable_compilation_cache", lambda: None)
+    monkeypatch.setattr("odesens.methods.calls.disk_cache.enable_compilation_cache", lambda: None)
 
 
 @pytest.fixture
