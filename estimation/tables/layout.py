@@ -1,5 +1,6 @@
 """Where the table is among the rows of a file: titles, comments, the header and the data."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -13,6 +14,12 @@ Header = int | Literal["auto"] | None
 
 SAMPLE_ROWS = 500
 _UNIT = re.compile(r"|-|\[.*\]|\(\D.*\)|\(1/.*\)", re.DOTALL)
+_SYMBOL = (
+    r"(?:[fpnu\xb5\u03bcmcdkM]?(?:s|g|[lL]|m|M|mol|V|A|Hz|Pa|N|J|W|K|U|bar|Da)|sec|secs|min|mins|h|hr|hrs|d"
+    r"|(?:second|minute|hour|day|week|year|cell|count)s?|\xb0[CF]?|deg|%|ppm|rpm|[aA]\.?[uU]\.?|OD|R[FL]U|CFU|IU)"
+    r"(?:\^?-?[1-3]|[\xb2\xb3])?"
+)
+_BARE_UNIT = re.compile(rf"(?:1/)?{_SYMBOL}(?:[/*\xb7 ]{_SYMBOL}){{0,3}}")
 _TIME = re.compile(r"(t|time|times|zeit|temps|tiempo|mjd)([ _]?[(\[/].*|_\w+)?", re.IGNORECASE)
 
 
@@ -31,8 +38,15 @@ class _Shape(NamedTuple):
 
 def find_layout(rows: Sequence[Row], header: Header) -> Layout:
     """Separate the header from the data. Every row below the header is data, a comment or units."""
-    plain = [row for row in rows if not _is_comment(row)]
-    shape = _shape([row for row in plain if not isinstance(header, int) or row.number > header])
+    below = [row for row in rows if not isinstance(header, int) or row.number > header]
+    plain = [row for row in below if not _is_comment(row)]
+    if not any(
+        any(map(is_number, row.cells)) for row in plain[:SAMPLE_ROWS]
+    ):  # As when the labels are #1, #2.
+        plain = [
+            row for row in below if not _is_comment(row) or re.fullmatch(r"#\d+\w*", as_text(row.cells[0]))
+        ]
+    shape = _shape(plain)
     if header == "auto":
         names = _find_header(rows, shape)
     elif header is None:
@@ -44,7 +58,7 @@ def find_layout(rows: Sequence[Row], header: Header) -> Layout:
         for row in rows
         if (names is None or row.number > names.number) and not _is_comment(row, labelled=shape)
     ]
-    if names and body and _is_units(body[0]):
+    if names and body and _is_units(body[0], bare=True):
         body = body[1:]
     if not body:
         raise InputError("there are no rows of data")
@@ -61,8 +75,23 @@ def _is_comment(row: Row, labelled: _Shape | None = None) -> bool:
     return True
 
 
-def _is_units(row: Row) -> bool:
-    return all(_UNIT.fullmatch(as_text(cell)) for cell in row.cells)
+def _is_units(row: Row, bare: bool = False) -> bool:
+    """Without brackets, units are known as such only in the row below the names."""
+    return all(
+        _UNIT.fullmatch(text) or (bare and _BARE_UNIT.fullmatch(text)) for text in map(as_text, row.cells)
+    )
+
+
+def _replicates(titles: Sequence[str]) -> list[str] | None:
+    """Names for a header such as "time, ctrl, , drug, ", where each name stands over a group of columns."""
+    starts = [index for index, title in enumerate(titles) if title and index]
+    sizes = {b - a for a, b in itertools.pairwise([*starts, len(titles)])}
+    if starts[:1] != [1] or len(sizes) != 1 or (size := sizes.pop()) == 1:
+        return None
+    return [
+        titles[0],
+        *(f"{titles[start]}.{k}" if k else titles[start] for start in starts for k in range(size)),
+    ]
 
 
 def _shape(rows: Sequence[Row]) -> _Shape:
@@ -110,12 +139,22 @@ def _find_header(rows: Sequence[Row], shape: _Shape) -> Row | None:
     comments = [row for row in above if _is_comment(row)]
     if comments and _spans(comments[-1], shape) and _count(comments[-1], shape)[0] == 0:
         return comments[-1]
+    if plain and len(plain[-1].cells) == shape.width and _count(plain[-1], shape)[0] == 0:
+        titles = [as_text(cell) for cell in plain[-1].cells]
+        if _replicates(titles) and (sum(map(bool, titles[1:])) > 1 or _TIME.fullmatch(titles[0])):
+            return plain[-1]
     if unexplained := [row for row in plain if any(map(is_text, row.cells))]:
         row = unexplained[-1]
         raise InputError(
             f"row {row.number} ({_show(row)}) is neither data nor a name for each of the {shape.width} "
             f"columns below it. Pass header={row.number} if it is the header, skip=[{row.number}] if it is "
             "a title, or delimiter= if the columns are split wrongly"
+        )
+    if start is not None and 0 in shape.numeric and rows[start].cells[0] == "":
+        row = rows[start]
+        raise InputError(
+            f"row {row.number} ({_show(row)}) could be data, or a header of numbers such as doses. Pass "
+            f"header={row.number} if it is the header, or header=None if it is data"
         )
     return None
 
@@ -128,7 +167,8 @@ def _has_numbered_names(row: Row, shape: _Shape) -> bool:
 
 def _choose(candidates: list[Row]) -> Row:
     """Pick the header among rows of words that are all as wide as the table."""
-    named = [row for row in candidates if not _is_units(row)]
+    numbers = {row.number for row in candidates}
+    named = [row for row in candidates if not _is_units(row, bare=row.number - 1 in numbers)]
     candidates = named or candidates
     timed = [row for row in candidates if any(_TIME.fullmatch(as_text(cell)) for cell in row.cells)]
     if len(timed) == 1:
@@ -165,6 +205,8 @@ def _align(header: Row | None, body: list[Row], shape: _Shape) -> Layout:
             )
     if header is None:
         return Layout({index: position for position, index in enumerate(used)}, body)
+    if len(used) == len(titles) and not _is_comment(header):
+        titles = _replicates(titles) or titles
     names: dict[int, str | int] = {index: titles[index] or f"column {index + 1}" for index in used}
     name, count = Counter(names.values()).most_common(1)[0]
     if count > 1:

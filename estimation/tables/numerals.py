@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ MISSING = frozenset(
         "NULL",
         "None",
     }
-    | {"-", "--", "\u2013", "\u2014"}
+    | {".", "-", "--", "\u2013", "\u2014"}
 )
 
 _TO_ASCII = str.maketrans(
@@ -40,10 +41,15 @@ _PLAIN = {
     ",": re.compile(rf"[+-]?(?:\d+(?:,\d+)?{_EXPONENT}|(?i:inf|infinity))", re.ASCII),
 }
 _GROUPED = {
-    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}'])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d+)?", re.ASCII)
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}' ])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d+)?", re.ASCII)
     for mark, other in _OTHER_MARK.items()
 }
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?]|#+$)")
+_DURATION = re.compile(r"(?:(\d{1,6}) days?, )?(\d{1,9}):([0-5]\d):([0-5]\d(?:[.,]\d{1,9})?)", re.ASCII)
+_CENSORED = re.compile(
+    r"[<>\u2264\u2265].*|[ab]?[lu]?lo[dq]|b[ld][lq]|bql|n\.?[dq]\.?|ov(er|rflw)", re.IGNORECASE
+)
+_QUANTITY = re.compile(r"[<>\u2264\u2265~$\u20ac\xa3]?\s*[+-]?\d[\d.,]*(\s*[^\d\s.,:-][^\d]{0,9}|:\d\d)?")
 _LONGEST_NUMBER = 400
 
 
@@ -65,6 +71,19 @@ def _marks(cell: Cell) -> str:
 
 def is_number(cell: Cell) -> bool:
     return bool(_marks(cell))
+
+
+def without(rows: Sequence[Row], missing: Collection[Cell]) -> list[Row]:
+    """The rows with these cells emptied. A number matches however it is spelt."""
+    words = {mark.strip() for mark in missing if isinstance(mark, str)}
+    numbers = {float(mark) for mark in missing if not isinstance(mark, str)}
+
+    def marked(cell: Cell) -> bool:
+        if as_text(cell) in words:
+            return True
+        return bool(numbers) and any(_value(cell, mark) in numbers for mark in _marks(cell))
+
+    return [Row(row.number, ["" if marked(cell) else cell for cell in row.cells]) for row in rows]
 
 
 def is_text(cell: Cell) -> bool:
@@ -96,7 +115,10 @@ def read_columns(
     usual_mark: str | None,
 ) -> dict[str | int, list[float] | list[str | None]]:
     """Convert the named columns. `usual_mark` is the decimal mark assumed where no cell settles it."""
-    surveys = {index: _survey(rows, index, name) for index, name in names.items() if name not in text}
+    durations = {index: _seconds(rows, index) for index, name in names.items() if name not in text}
+    surveys = {
+        index: _survey(rows, index, names[index]) for index, found in durations.items() if found is None
+    }
     numeric = {index: evidence for index, evidence in surveys.items() if evidence is not None}
     columns: dict[str | int, list[float] | list[str | None]] = {}
     for index, name in names.items():
@@ -104,8 +126,22 @@ def read_columns(
             mark = _decimal_mark(numeric[index], numeric.values(), decimal, usual_mark)
             columns[name] = [_number(row, index, name, mark) for row in rows]
         else:
-            columns[name] = [as_text(row.cells[index]) or None for row in rows]
+            columns[name] = durations.get(index) or [as_text(row.cells[index]) or None for row in rows]
     return columns
+
+
+def _seconds(rows: Sequence[Row], index: int) -> list[float] | None:
+    """A column of h:mm:ss, as plate readers write the time, in seconds."""
+    seconds = []
+    for cell in (row.cells[index] for row in rows):
+        if cell in MISSING:
+            seconds.append(math.nan)
+        elif match := _DURATION.fullmatch(as_text(cell)):
+            days, hours, minutes, rest = (float(part.replace(",", ".")) for part in match.groups("0"))
+            seconds.append(86400 * days + 3600 * hours + 60 * minutes + rest)
+        else:
+            return None
+    return seconds
 
 
 def _place(row: Row, index: int, name: str | int) -> str:
@@ -140,17 +176,35 @@ def _survey(rows: Sequence[Row], index: int, name: str | int) -> _Evidence | Non
             whole = whole or 2 <= len(cell.lstrip("+-")) <= 3
     damaged = sum(_resembles_number(row.cells[index]) for row in words) if numbers else 0
     if words and numbers + damaged < len(words) - damaged:
+        _warn_of_text(words, numbers, index, name)
         return None
     if words:
         raise InputError(
-            f"{_place(words[0], index, name)} is not a number, but others in the column are. Correct or "
-            f"empty the cell, leave the row out with skip=[{words[0].number}], or pass text=[{name!r}]"
+            f"{_place(words[0], index, name)} is not a number, but others in the column are. Correct the "
+            f"cell, pass missing=[{as_text(words[0].cells[index])[:60]!r}] if it marks a missing value, "
+            f"leave the row out with skip=[{words[0].number}], or pass text=[{name!r}]"
         )
     return _Evidence(marks, doubtful, grouped, padded and whole)
 
 
 def _resembles_number(cell: Cell) -> bool:
-    return is_spreadsheet_error(cell) or bool(re.match(r"[<>~(=$+-]*\s*\d", as_text(cell)))
+    text = as_text(cell)
+    return is_spreadsheet_error(cell) or bool(
+        re.match(r"[<>~(=$+-]*\s*\d", text) or _CENSORED.fullmatch(text)
+    )
+
+
+def _warn_of_text(words: Sequence[Row], numbers: int, index: int, name: str | int) -> None:
+    """A column that is read as text may have been meant as numbers."""
+    cells = [as_text(row.cells[index]) for row in words]
+    if numbers or all(
+        _QUANTITY.fullmatch(c) or _CENSORED.fullmatch(c) or is_spreadsheet_error(c) for c in cells
+    ):
+        warnings.warn(
+            f"{_place(words[0], index, name)} is not a number, so the whole column is read as text. Pass "
+            f"text=[{name!r}] if that is meant, or missing=[...] with the marks of missing values.",
+            stacklevel=2,
+        )
 
 
 def _decimal_mark(
@@ -180,8 +234,14 @@ def _number(row: Row, index: int, name: str | int, mark: str) -> float:
         return cell
     if cell in MISSING:
         return math.nan
-    digits = _ascii(cell).replace(_OTHER_MARK[mark], "").replace("'", "").replace(",", ".").lower()
-    number = float(digits.replace("d", "e"))
-    if math.isinf(number) and "inf" not in digits:
+    number = _value(cell, mark)
+    if math.isinf(number) and "inf" not in cell.lower():
         raise InputError(f"{_place(row, index, name)} is too large for a floating-point number")
     return number
+
+
+def _value(cell: Cell, mark: str) -> float:
+    if isinstance(cell, float):
+        return cell
+    digits = _ascii(cell).replace(_OTHER_MARK[mark], "").replace("'", "").replace(" ", "")
+    return float(digits.replace(",", ".").lower().replace("d", "e"))

@@ -3,13 +3,14 @@
 import os
 import re
 from collections.abc import Collection
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from odesens.core.errors import InputError
 from odesens.estimation.tables.files import WHITESPACE, Row, decode, read_workbook, split
 from odesens.estimation.tables.layout import SAMPLE_ROWS, Header, find_layout
-from odesens.estimation.tables.numerals import as_text, is_number, read_columns
+from odesens.estimation.tables.numerals import as_text, is_number, read_columns, without
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +31,7 @@ def read_table(
     encoding: str | None = None,
     sheet: str | int | None = None,
     text: Collection[str | int] = (),
+    missing: Collection[str | float] | str | float = (),
     max_bytes: int = MAX_BYTES,
 ) -> "pd.DataFrame":
     """Read a CSV, TSV, whitespace-separated or xlsx file.
@@ -46,12 +48,16 @@ def read_table(
         encoding: The encoding of a file without a byte-order mark.
         sheet: The name of a sheet of a workbook, or its position from 0.
         text: Columns to keep as text.
+        missing: More marks of a missing value, such as "<LOQ" or -999.
         max_bytes: Larger files are refused.
     """
     import pandas as pd
 
     _check_options(header, skip, delimiter, decimal)
     text = [text] if isinstance(text, str) else text
+    marks = list(missing) if isinstance(missing, Collection) and not isinstance(missing, str) else [missing]
+    if not all(isinstance(mark, str | Real) for mark in marks):
+        raise InputError(f"missing must be a list of texts and numbers, not {missing!r}.")
     try:
         raw = _read_bytes(Path(path), max_bytes)
         if raw.startswith(b"PK\x03\x04"):
@@ -60,7 +66,7 @@ def read_table(
             content, declared = _strip_wrapping(decode(raw, encoding), skip)
             delimiter = delimiter or declared or _find_delimiter(content, header)
             rows = split(content, delimiter)
-        layout = find_layout(rows, header)
+        layout = find_layout(without(rows, marks) if marks else rows, header)
         if unknown := [name for name in text if name not in layout.names.values()]:
             raise InputError(f"text= names {unknown}, but the columns are {list(layout.names.values())}")
         usual_mark = None if delimiter == ";" else "."
@@ -112,7 +118,7 @@ def _find_delimiter(content: str, header: Header) -> str:
         length += 1  # Do not cut a quoted cell in two.
     sample = "\n".join(lines[:length])
 
-    def merit(delimiter: str) -> tuple[bool, int]:
+    def merit(delimiter: str) -> tuple[bool, float]:
         try:
             rows, regular = split(sample, delimiter), True
         except InputError:
@@ -131,8 +137,9 @@ def _find_delimiter(content: str, header: Header) -> str:
     return max((d for d in _DELIMITERS if d in sample or d == WHITESPACE), key=merit)
 
 
-def _count_numbers(rows: list[Row]) -> tuple[int, int]:
-    """Count the cells that are one number, and those that are several run together."""
+def _count_numbers(rows: list[Row]) -> tuple[float, int]:
+    """Count the cells that are one number, and those that are several run together. "1 200" is half sure."""
     others = [as_text(cell) for row in rows for cell in row.cells if not is_number(cell)]
-    numbers = sum(len(row.cells) for row in rows) - len(others)
+    spaced = sum(" " in as_text(cell) and is_number(cell) for row in rows for cell in row.cells)
+    numbers = sum(len(row.cells) for row in rows) - len(others) - spaced / 2
     return numbers, sum(bool(_UNSPLIT_NUMBERS.fullmatch(cell[:200])) for cell in others)

@@ -116,7 +116,7 @@ def test_layouts_are_read_as_meant(read, content, names, values):
         ("0,1x\n1,2\n2,3\n", r"row 1 "),
         ("t,y\n0,1\n1,2\nTotal,3\n", r"row 4, column 't'"),
         ("t,y\n0,1\n1,2\n\nt,z\n0,3\n1,4\n", r"row 5, column 't'"),
-        ("t,y\ns,m\n0,1\n1,2\n", r"row 2, column 't'.*skip=\[2\]"),
+        ("t,y\nfirst,raw\n0,1\n1,2\n", r"row 2, column 't'.*skip=\[2\]"),
         ("a,b\nc,d\n0,1\n1,2\n", r"row 1 .* row 2 .* could both be the header"),
         ("t,y,y\n0,1,2\n", r"row 1: 2 columns are named 'y'"),
         ('t,y,note\n0,1,"open\n1,2,b\n', r"row 2: a quotation mark"),
