@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from odesens.core.errors import InputError, SolveError
 from odesens.core.events import Event
+from odesens.core.likelihood import Likelihood
 from odesens.core.linear.gmres import GMRES
 from odesens.core.linear.protocol import LinearSolver
 from odesens.core.objectives import Integral, LeastSquares, Sampled, Terminal
@@ -43,10 +44,10 @@ __all__ = [
     "BDF", "DSOA", "GMRES", "RK4", "Adjoint", "Comparison", "DirectDifferentiation", "DiscreteAdjoint",
     "DiscreteForward", "DiscreteHybrid", "Dop853", "Dopri5", "Event", "FiniteDifference",
     "FiniteDifferenceAdjoint", "FitResult", "Hybrid", "InputError", "Integral", "Integrator", "LeastSquares",
-    "LinearSolver", "Method", "Problem", "Radau5", "Result", "RungeKutta", "Sampled", "Solution",
-    "SolveError", "Step", "Tableau", "Terminal", "Unrolled", "compare", "enable_compilation_cache", "fit",
-    "functional", "gradient", "hessian", "hvp", "read_table", "register_method", "sensitivities", "solve",
-    "value",
+    "Likelihood", "LinearSolver", "Method", "Problem", "Radau5", "Result", "RungeKutta", "Sampled",
+    "Solution", "SolveError", "Step", "Tableau", "Terminal", "Unrolled", "compare",
+    "enable_compilation_cache", "fit", "functional", "gradient", "hessian", "hvp", "read_table",
+    "register_method", "sensitivities", "solve", "value",
 ]  # fmt: skip
 
 

@@ -1,9 +1,9 @@
 """A differential equation and a functional of its solution, as the user writes them."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from odesens.core.arrays import is_traced, real_array
 from odesens.core.errors import InputError
 from odesens.core.events import Event, TimedEvent
-from odesens.core.objectives import LeastSquares, Objective, Sampled, Terminal, require_function
+from odesens.core.objectives import AtTimes, Objective, Sum, Terminal, require_function
 from odesens.core.parameters import as_tree
 from odesens.core.timeline import check_inside
 
@@ -29,7 +29,7 @@ class Problem:
         events: The `Event`s and `TimedEvent`s.
         sparsity: The entries of the Jacobian in x that may be non-zero, if they are not to be detected.
         switches: "find" locates the comparisons in `rhs` and integrands; "ignore" takes them as smooth.
-        kind: Set by `Problem.implicit` and `Problem.steady`.
+        kind: Set by `Problem.implicit`, `Problem.steady` and `Problem.joint`.
     """
 
     rhs: Callable[..., Any]
@@ -42,13 +42,13 @@ class Problem:
     events: Sequence[Event | TimedEvent] = ()
     sparsity: Any = None
     switches: Literal["find", "ignore"] = "find"
-    kind: Literal["ode", "implicit", "steady"] = "ode"
+    kind: Literal["ode", "implicit", "steady", "joint"] = "ode"
 
     def __post_init__(self) -> None:
         require_function(self.rhs, "residual" if self.kind == "implicit" else "rhs")
         if self.objective is not None and not isinstance(self.objective, Objective):
             raise InputError(
-                "objective must be a Terminal, Integral, Sampled or LeastSquares, or a sum of them; "
+                "objective must be a Terminal, Integral, Sampled, LeastSquares or Likelihood, or a sum; "
                 f"got {type(self.objective).__name__}"
             )
         if self.switches not in ("find", "ignore"):
@@ -94,6 +94,27 @@ class Problem:
         """rhs(t, x, p) = 0 at t = 0, from the guess `x0`, with a `Terminal` objective."""
         return cls(rhs, x0, (0.0, 0.0), objective, sparsity=sparsity, kind="steady")
 
+    @staticmethod
+    def joint(experiments: "Sequence[Problem] | Mapping[str, Problem]") -> "Joint":
+        """Experiments that share p, and whose objectives add up. They are named by their keys or numbers."""
+        if not isinstance(experiments, Sequence | Mapping) or not experiments:
+            raise InputError("Problem.joint takes a list or a dict of Problems, which must not be empty")
+        named = experiments.items() if isinstance(experiments, Mapping) else enumerate(experiments)
+        names: list[str] = []
+        problems: list[Problem] = []
+        for name, problem in named:
+            if not isinstance(problem, Problem):
+                raise InputError(f"experiment {name} must be a Problem; got {type(problem).__name__}")
+            if isinstance(problem, Joint) and problem.wiring is not None:
+                raise InputError(
+                    f"experiment {name} was read from PEtab; add the others to its tables instead"
+                )
+            names += (
+                [f"{name}/{inner}" for inner in problem.names] if isinstance(problem, Joint) else [str(name)]
+            )
+            problems += problem.experiments if isinstance(problem, Joint) else [problem]
+        return Joint.of(problems, names)
+
     @functools.cached_property
     def _traces(self) -> dict[Any, Any]:
         """The problem as traced for each layout of p. It is read once, and a copy is read anew."""
@@ -108,9 +129,55 @@ class Problem:
         return () if self.objective is None else self.objective.terms
 
     @property
-    def sampled(self) -> tuple[Sampled | LeastSquares, ...]:
+    def sampled(self) -> tuple[AtTimes, ...]:
         """The terms that have sample times."""
-        return tuple(term for term in self.terms if isinstance(term, Sampled | LeastSquares))
+        return tuple(term for term in self.terms if isinstance(term, AtTimes))
+
+
+class Wiring(NamedTuple):
+    """How experiments get their own parameters: as the entries `reads` of p, with `fixed` behind it.
+
+    Before that, an entry whose base b is not 0 becomes exp(b p).
+    """
+
+    reads: tuple[np.ndarray, ...]
+    bases: np.ndarray
+    fixed: np.ndarray
+    names: tuple[str, ...] = ()
+    """Those of the entries of p, if they have any."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Joint(Problem):
+    """The sum of `experiments`, which take p itself unless there is a `wiring`. It has no equations."""
+
+    experiments: tuple[Problem, ...]
+    names: tuple[str, ...]
+    wiring: Wiring | None = None
+
+    @classmethod
+    def of(
+        cls, experiments: Sequence[Problem], names: Sequence[str], wiring: Wiring | None = None
+    ) -> "Joint":
+        terms, first = tuple(term for problem in experiments for term in problem.terms), experiments[0]
+        objective = Sum(terms) if terms else None
+        return cls(
+            first.rhs,
+            None,
+            None,
+            objective,
+            kind="joint",
+            experiments=tuple(experiments),
+            names=tuple(names),
+            wiring=wiring,
+        )
+
+    def __post_init__(self) -> None:
+        """The experiments have been checked."""
+
+    def __repr__(self) -> str:
+        listed = ", ".join(self.names[:8]) + ", ..." * (len(self.names) > 8)
+        return f"Problem.joint({len(self.names)} experiments: {listed})"
 
 
 def _finite(value: Any, name: str) -> Any:

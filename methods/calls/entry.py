@@ -8,9 +8,10 @@ from odesens.core.arrays import under_a_transformation
 from odesens.core.errors import InputError
 from odesens.core.objectives import sample_times
 from odesens.core.parameters import describe, flatten_directions, join, labels
-from odesens.core.problem import Problem
+from odesens.core.problem import Joint, Problem
 from odesens.core.results import Result, Solution
 from odesens.core.timeline import check_inside
+from odesens.methods.calls.joint import call_joint
 from odesens.methods.calls.options import Options, read, with_defaults
 from odesens.methods.calls.running import compiled
 from odesens.methods.calls.traced_problems import blueprint
@@ -59,6 +60,8 @@ def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options)
     layout, free, held = describe(p)
     flat, stacked = join(free), False
     require_finite(flat, p)
+    if isinstance(problem, Joint):
+        return call_joint(_call, quantity, problem, p, given, filled)
     traced = blueprint(problem, layout)
     if quantity == "hvp":
         given, stacked = flatten_directions(given, layout)

@@ -21,9 +21,10 @@ from odesens.core.arrays import is_traced
 from odesens.core.errors import InputError
 from odesens.core.model.blueprint import Blueprint
 from odesens.core.parameters import describe, join
-from odesens.core.problem import Problem
+from odesens.core.problem import Joint, Problem
 from odesens.integrators.registry import resolve_integrator
 from odesens.methods.calls.entry import require_finite
+from odesens.methods.calls.joint import joint_functional
 from odesens.methods.calls.options import Options, Plan, read, with_defaults
 from odesens.methods.calls.running import compiled
 from odesens.methods.calls.traced_problems import blueprint
@@ -49,6 +50,8 @@ def functional(problem: Problem, **options: Unpack[Options]) -> Callable[[Any], 
     def evaluate(p: Any) -> Array:
         layout, free, held = describe(p)
         require_finite(join(free), p)
+        if isinstance(problem, Joint):
+            return joint_functional(functools.partial(functional, **options), problem, p)
         traced = blueprint(problem, layout, closures=True)
         plan, settings = read(filled, traced, "value", stacked=True)
         others, tree = jax.tree.flatten(([*held, *traced.constants], settings))
