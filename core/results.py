@@ -1,7 +1,8 @@
 """What the entry points return."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ def count(**work: Any) -> Array:
     """`Work` as a vector, which loops carry and add to."""
     total = jnp.zeros(len(Work._fields), int)
     for name, amount in work.items():
-        total += np.array([field == name for field in Work._fields], int) * jnp.asarray(amount, int)
+        total += np.array([each == name for each in Work._fields], int) * jnp.asarray(amount, int)
     return total
 
 
@@ -70,14 +71,44 @@ class Stats:
         return f"Stats({', '.join(f'{name}={self[name]}' for name in PASSES)})"
 
 
+Readers = Mapping[str, Callable[[list[Any]], Any]]
+
+
+class Deferred:
+    """A dataclass whose fields may be made when first read: each JAX array costs a tenth of a small solve."""
+
+    @classmethod
+    def deferred(cls, readers: Readers, leaves: list[Any]) -> Self:
+        """An instance whose field `name` is `readers[name](leaves)`."""
+        made = object.__new__(cls)
+        made.__dict__["_source"] = readers, leaves
+        return made
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            readers, leaves = self.__dict__.get("_source", ({}, None))
+            if name not in readers:
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            return self.__dict__.setdefault(name, readers[name](leaves))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}  # type: ignore[arg-type]
+
+
+def _none() -> None:
+    """A default that is no attribute of the class, where it would hide a deferred field."""
+
+
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(Deferred):
     """A functional's value and derivatives, as far as they were computed; the others are None.
 
     Attributes:
         method: The name of the method that ran, also when `auto` chose it.
         error: With `estimate_error=True`, the estimated relative error of what was asked for.
         mesh: With `keep_mesh=True`, the steps taken, for the `mesh` keyword of another call.
+        backend: What ran the call: "native" or "xla".
     """
 
     value: Array
@@ -87,18 +118,18 @@ class Result:
     status: Status
     stats: Stats
     method: str | None
-    error: Any = None
-    mesh: Any = None
+    error: Any = field(default_factory=_none)
+    mesh: Any = field(default_factory=_none)
+    backend: str | None = field(default_factory=_none)
 
 
 jax.tree_util.register_dataclass(
-    Result, ["value", "gradient", "hvp", "hessian", "status", "stats", "error", "mesh"], ["method"]
+    Result, ["value", "gradient", "hvp", "hessian", "status", "stats", "error", "mesh"], ["method", "backend"]
 )
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Deferred):
     """States at `times`, on a leading axis, and from `sensitivities` their `jacobian` dx/dp."""
 
     times: Array
@@ -106,3 +137,7 @@ class Solution:
     jacobian: Any
     status: Status
     stats: Stats
+    backend: str | None = field(default_factory=_none)
+
+
+jax.tree_util.register_dataclass(Solution, ["times", "states", "jacobian", "status", "stats"], ["backend"])

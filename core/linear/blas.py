@@ -29,13 +29,15 @@ def _libraries() -> Any:
     return threadpoolctl.ThreadpoolController()
 
 
+def needs_one_thread(solver: LinearSolver | None, n: int) -> bool:
+    """Whether BLAS should be limited for this solver on `n` states."""
+    return isinstance(solver, Lapack) and n <= MAX_SERIAL
+
+
 @contextlib.contextmanager
-def suitable_threads(solver: LinearSolver | None, n: int) -> Iterator[None]:
-    """Limits BLAS if `solver` needs that. The setting is the process's, so the last to leave restores it."""
+def one_thread() -> Iterator[None]:
+    """Limits BLAS. The setting is the process's, so the last to leave restores it."""
     global _users
-    if not isinstance(solver, Lapack) or n > MAX_SERIAL:
-        yield
-        return
     with _lock:
         if not _users:
             _limits.enter_context(_libraries().limit(limits=1, user_api="blas"))

@@ -1,4 +1,4 @@
-"""The multifrontal factorisation A = L D U on a fixed plan, as handlers that XLA calls.
+"""The multifrontal factorisation A = L D U on a fixed plan, as handlers for compiled programs.
 
 Numba renews the machine code on disk when a handler's own file changes, and not when one it imports does.
 """
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from odesens.core.linear.native import argument, is_handshake, kernel, length, pointer, result, shifted
+from odesens.core.linear.native import argument, kernel, length, pointer, result, shifted
 from odesens.core.linear.substitution import (
     COLUMNS,
     FIRST,
@@ -135,12 +135,10 @@ def _factor(frame: int, dtype: Any) -> None:
 
 
 def factor_real(frame: int) -> int:
-    if not is_handshake(frame):
-        _factor(frame, np.float64)
+    _factor(frame, np.float64)
     return 0
 
 
 def factor_complex(frame: int) -> int:
-    if not is_handshake(frame):
-        _factor(frame, np.complex128)
+    _factor(frame, np.complex128)
     return 0

@@ -1,7 +1,6 @@
-"""Calling functions compiled by Numba from XLA, without Python in between.
+"""Calling functions compiled by Numba from a compiled program, without Python in between.
 
-A handler takes the address of an `XLA_FFI_CallFrame`. The offsets below, in 8-byte words, are those of XLA's
-`ffi/api/c_api.h`, whose layout is fixed within a major version; XLA refuses a handler of another version.
+A handler takes the address of the table that `compiler/ffi.py` describes, here called its frame.
 """
 
 import functools
@@ -14,10 +13,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-_MAJOR, _MINOR = 0, 3
-_EXTENSION, _ARGUMENTS, _RESULTS = 1, 9, 14  # in a call frame
-_DATA, _SHAPE = 3, 5  # in a buffer
-_KIND, _METADATA, _ASKS_FOR_METADATA = 1, 3, 1  # in an extension
+from odesens.compiler import ffi
 
 _compiling = threading.Lock()
 
@@ -51,30 +47,19 @@ def _word(address: int, index: int) -> Any:
 @kernel
 def argument(frame: int, index: int) -> Any:
     """The address of an argument's data."""
-    return _word(_word(_word(frame, _ARGUMENTS), index), _DATA)
+    return _word(frame, 1 + 2 * index)
 
 
 @kernel
 def result(frame: int, index: int) -> Any:
     """The address of a result's data."""
-    return _word(_word(_word(frame, _RESULTS), index), _DATA)
+    return _word(frame, 1 + 2 * (_word(frame, 0) + index))
 
 
 @kernel
 def length(frame: int, index: int) -> Any:
     """The length of an argument's leading axis."""
-    return _word(_word(_word(_word(frame, _ARGUMENTS), index), _SHAPE), 0)
-
-
-@kernel
-def is_handshake(frame: int) -> bool:
-    """Whether XLA only asks for the handler's version, which this then fills in."""
-    extension = _word(frame, _EXTENSION)
-    if extension == 0 or pointer(extension + 8 * _KIND, np.int32)[0] != _ASKS_FOR_METADATA:
-        return False
-    metadata = pointer(_word(extension, _METADATA), np.int32)
-    metadata[6], metadata[7], metadata[8] = _MAJOR, _MINOR, 0
-    return True
+    return _word(frame, 2 + 2 * index)
 
 
 @functools.cache
@@ -85,12 +70,12 @@ def _register(handler: Callable[[int], int]) -> tuple[str, Any]:
     except (RuntimeError, OSError):  # nowhere to keep the machine code
         compiled = numba.cfunc(signature, error_model="numpy")(handler)
     name = f"odesens_{handler.__name__}"
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(compiled.ctypes), platform="cpu")
+    ffi.register(name, compiled.address or 0)
     return name, compiled
 
 
 def call(handler: Callable[[int], int], results: list[jax.ShapeDtypeStruct], *arguments: Any) -> Any:
-    """The results of `handler` on `arguments`, as one XLA operation. The handler is compiled on first use."""
+    """The results of `handler` on `arguments`, as one operation. The handler is compiled on first use."""
     with _compiling:
         name, _ = _register(handler)
     return jax.ffi.ffi_call(name, results, vmap_method="sequential")(*arguments)

@@ -22,7 +22,7 @@ class LinearSolver(eqx.Module):
     """
 
     fusable: ClassVar[bool] = False
-    """True if the solver is plain array code, which XLA can compile into one kernel with its loop."""
+    """True if the solver is plain array code, for systems so small that a factorisation costs little."""
 
     direct: ClassVar[bool] = True
     """False if a solution is only approximate, and so must be refined before it serves as a derivative."""

@@ -1,4 +1,4 @@
-"""A dense solver in plain array code, so that XLA can compile it into the loop that calls it."""
+"""A dense solver in plain array code, so that it is compiled into the loop that calls it."""
 
 from typing import ClassVar
 

@@ -1,4 +1,4 @@
-"""Solves with sparse factors A = L D U, as handlers that XLA calls. Every array here is a bare pointer.
+"""Solves with sparse factors A = L D U, as handlers of compiled code. Every array here is a bare pointer.
 
 The factors are one array: a verdict, the size of a triangle, the entries of A, 1 / D, the columns of L and
 the rows of U. The two triangles have the same layout, so a transposed solve only swaps them.
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odesens.core.linear.lanes import LANES, as_lanes
-from odesens.core.linear.native import argument, is_handshake, kernel, length, pointer, result, shifted
+from odesens.core.linear.native import argument, kernel, length, pointer, result, shifted
 from odesens.core.linear.pivoting import solve_with_pivoting
 
 STABLE, UNSTABLE, NOT_FINITE = 1.0, 2.0, 0.0
@@ -161,18 +161,15 @@ def _solve_in_lanes(frame: int) -> None:
 
 
 def solve_real(frame: int) -> int:
-    if not is_handshake(frame):
-        _solve(frame, np.float64, 0)
+    _solve(frame, np.float64, 0)
     return 0
 
 
 def solve_complex(frame: int) -> int:
-    if not is_handshake(frame):
-        _solve(frame, np.complex128, 1)
+    _solve(frame, np.complex128, 1)
     return 0
 
 
 def solve_several(frame: int) -> int:
-    if not is_handshake(frame):
-        _solve_in_lanes(frame)
+    _solve_in_lanes(frame)
     return 0

@@ -1,117 +1,93 @@
-"""Whole executables on disk, so that a later process need not even trace the library.
+"""Where a program is kept on disk, so that a later process need not even trace the library.
 
-JAX's own cache is keyed by the traced program, and tracing is a third of a first call. The key here is the
-problem's structure, with the plan and the library's source. It is used only where that says
-everything: for built-in methods and integrators, and models of plain operations with no rules of their own.
+The key is the program's own, with the library's source. It is used only where that says everything: for
+built-in methods, integrators and linear solvers.
 """
 
-import contextlib
 import functools
 import hashlib
+import io
 import os
 import pickle
 import platform
-import tempfile
-import uuid
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import jax
-import numpy as np
-from jax.experimental import serialize_executable
 
-from odesens.core.linear.protocol import LinearSolver
-from odesens.core.model.blueprint import Blueprint
-from odesens.methods.calls.options import Plan
+from odesens.compiler.disk import Folder
+from odesens.core.errors import InputError
+from odesens.methods.calls.program import Program
 
-folder: Path | None = None
-"""Set by `enable_compilation_cache`."""
+DEFAULT_LIMIT = 2**30
+_JAX_ENTRIES = ("-cache", "-atime")
 
-
-@functools.cache
-def _environment() -> bytes:
-    """The library's source, and all else that an executable is made for."""
-    here = Path(__file__).parents[1]
-    sources = sorted(
-        file for name in ("core", "integrators", "methods") for file in (here.parent / name).rglob("*.py")
-    )
-    features = ""
-    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
-        features = next(line for line in lines if line.startswith(("flags", "Features")))
-    versions = jax.__version__, version("jaxlib"), np.__version__, platform.python_version()
-    machine = platform.machine(), platform.node(), features, jax.devices()
-    switches = [os.environ.get(name) for name in ("XLA_FLAGS", "ODESENS_FUSE")]
-    return repr((versions, machine, switches)).encode() + b"".join(file.read_bytes() for file in sources)
+_folder: Folder | None = None
 
 
-def _key(traced: Blueprint, plan: Plan, solver: LinearSolver | None, flat: bool, args: Any) -> str | None:
-    method = None if plan.method == "auto" else plan.method.static
-    own = method is None or type(method).__module__.startswith("odesens.methods.")
-    named = isinstance(plan.integrator, str) and isinstance(plan.linear_solver, str)
-    if not (own and named and plan.memory is None and (solver is None or solver.fusable)):
-        return None
-    if traced.structure is None:
-        return None
-    facts = (
-        traced.structure,
-        plan._replace(method=None),
-        None if method is None else (type(method), jax.tree.structure(method)),
-        flat,
-        traced.layout,
-        jax.tree.structure(args),
-        [jax.typeof(leaf) for leaf in jax.tree.leaves(args)],
-    )
-    text = repr(facts)
-    return None if " at 0x" in text else hashlib.sha256(_environment() + text.encode()).hexdigest()
-
-
-def executable(
-    jitted: Any, traced: Blueprint, plan: Plan, solver: LinearSolver | None, flat: bool, args: Any
-) -> Any:
-    """`jitted` compiled for these arguments, from disk if it is there; itself if it cannot be kept."""
-    key = folder and _key(traced, plan, solver, flat, args)
-    if not (folder and key):
-        return jitted
-    path = folder / f"{key}.odesens"
-    # A file that is missing, damaged or cannot be written costs only time.
-    with contextlib.suppress(Exception):
-        digest, contents = (data := path.read_bytes())[:32], data[32:]
-        if hashlib.sha256(contents).digest() == digest:
-            code, inputs, outputs = pickle.loads(contents)
-            return serialize_executable.deserialize_and_load(
-                code, inputs, outputs, execution_devices=jax.devices()[:1]
-            )
-
-    def fresh(*args: Any) -> Any:
-        return jitted(*args)
-
-    # An executable that came from JAX's cache loses its code when saved again, so this name must miss there.
-    fresh.__name__ = f"odesens_{uuid.uuid4().hex}"
-    compiled = jax.jit(fresh).lower(*args).compile()
-    with contextlib.suppress(Exception):
-        contents = pickle.dumps(serialize_executable.serialize(compiled))
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-            file.write(hashlib.sha256(contents).digest() + contents)
-        os.replace(file.name, path)
-    return compiled
-
-
-def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+def enable_compilation_cache(
+    folder: str | os.PathLike[str] | None = None, limit: float | None = None
+) -> Path:
     """Keeps compiled code on disk, so that a later process need not compile it. Returns the folder.
 
     This also turns on JAX's own cache, for the whole process. The default folder is the one that JAX has,
-    or else `ODESENS_CACHE`, or else `odesens` in the user's cache folder.
+    or else `ODESENS_CACHE`, or else `odesens` in the user's cache folder. Beyond `limit` bytes, which
+    defaults to `ODESENS_CACHE_LIMIT` or else 1 GiB, the entries that were used longest ago are removed.
     """
+    global _folder
+    given = (os.environ.get("ODESENS_CACHE_LIMIT") or DEFAULT_LIMIT) if limit is None else limit
+    try:
+        size = int(float(given))
+    except (TypeError, ValueError, OverflowError):
+        size = -1
+    if size < 0:
+        raise InputError(f"limit, or ODESENS_CACHE_LIMIT, must be a number of bytes; got {given!r}")
     current = jax.config.values["jax_compilation_cache_dir"]
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "odesens"
     path = Path(folder or current or os.environ.get("ODESENS_CACHE") or home)
+    others = _folder.others if _folder and _folder.path == path else ()  # A cache that JAX had is the user's.
     if str(path) != current:
         from jax.experimental.compilation_cache import compilation_cache
 
         compilation_cache.reset_cache()
         compilation_cache.set_cache_dir(str(path))
+        others = _JAX_ENTRIES
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    globals()["folder"] = path
+    _folder = Folder(path, size, others)
+    _folder.evict()
     return path
+
+
+@functools.cache
+def _environment() -> bytes:
+    """The library's source, and all else that a program is made for."""
+    here = Path(__file__).parents[2]
+    folders = "compiler", "core", "integrators", "methods"
+    sources = sorted(file for name in folders for file in (here / name).rglob("*.py"))
+    versions = [platform.python_version(), *map(version, ("jax", "jaxlib", "numpy", "scipy", "llvmlite"))]
+    memory = os.sysconf("SC_PHYS_PAGES")  # It sizes the checkpoints.
+    return repr((versions, memory)).encode() + b"".join(file.read_bytes() for file in sources)
+
+
+def place(program: Program) -> tuple[Folder, str] | None:
+    """The folder and the key, if the cache is on and the program can be kept."""
+    plan = program.plan
+    method = None if plan.method == "auto" else plan.method.static
+    own = method is None or type(method).__module__.startswith("odesens.methods.")
+    named = isinstance(plan.integrator, str) and isinstance(plan.linear_solver, str)
+    if _folder is None or program.key is None or not (own and named):
+        return None
+    facts = io.BytesIO()
+    pickler = pickle.Pickler(facts)
+    pickler.fast = True  # Equal objects are then spelled alike, whether or not they are one.
+    layout = program.traced.layout
+    # What the other leaves of p do to the model, such as a network's activation, is in its structure.
+    instead = {
+        id(plan): plan._replace(method=method),
+        id(layout): (layout.tree, layout.shapes, [*map(type, layout.slots)]),
+    }
+    try:
+        pickler.dump([instead.get(id(part), part) for part in program.key])
+    except Exception:
+        return None
+    return _folder, hashlib.sha256(_environment() + facts.getvalue()).hexdigest()

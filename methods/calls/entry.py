@@ -77,6 +77,4 @@ def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options)
     args = flat, [*held, *traced.constants], given, settings
     if under_a_transformation(args):
         return under_transforms(compiled(traced, plan), args, filled["throw"])
-    result = compiled(traced, plan).run(*args)
-    result.status.announce(filled["throw"])
-    return result
+    return compiled(traced, plan).run(*args, throw=bool(filled["throw"]))

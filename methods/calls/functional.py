@@ -28,7 +28,7 @@ from odesens.methods.calls.joint import joint_functional
 from odesens.methods.calls.options import Options, Plan, read, with_defaults
 from odesens.methods.calls.running import compiled
 from odesens.methods.calls.traced_problems import blueprint
-from odesens.methods.calls.transforms import announcing, map_batch
+from odesens.methods.calls.transforms import announcing
 from odesens.methods.protocol import DERIVATIVES
 from odesens.methods.registry import resolve_method
 
@@ -96,23 +96,37 @@ _solve = core.Primitive("odesens_solve")
 _solve.multiple_results = True
 
 
-def _run(*args: Any, call: _Call, quantity: str) -> list[Array]:
-    return call(*args, quantity=quantity)
+Levels = tuple[tuple[int | None, ...], ...]
+"""The `in_axes` of each `vmap` around a call, the outermost first. The directions have an axis for each."""
 
 
-def _shapes(u: Any, p: Any, *_: Any, call: _Call, quantity: str) -> list[Any]:
-    shapes = {"value": [()], "gradient": [(), p.shape], "hvp": [u.shape]}[quantity]
+def _run(*args: Any, call: _Call, quantity: str, levels: Levels) -> list[Array]:
+    run: Callable[..., list[Array]] = functools.partial(call, quantity=quantity)
+    for axes in reversed(levels):
+        run = jax.vmap(run, axes)
+    return run(*args)
+
+
+def _shapes(u: Any, *_: Any, call: _Call, quantity: str, levels: Levels) -> list[Any]:
+    cases = u.shape[:-2]
+    shapes = {"value": [cases], "gradient": [cases, (*cases, u.shape[-1])], "hvp": [u.shape]}[quantity]
     return [jax.core.ShapedArray(shape, np.float64) for shape in shapes]
 
 
-def _batch(args: Sequence[Any], axes: Sequence[int | None], **params: Any) -> tuple[list[Array], list[int]]:
-    args = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes, strict=True)]
-    batched = [axis is not None for axis in axes]
-    if any(batched[1:]):
-        outputs = map_batch(functools.partial(_solve.bind, **params), args, batched)
-    else:
-        u = args[0]
-        outputs = [_solve.bind(u.reshape(-1, u.shape[-1]), *args[1:], **params)[0].reshape(u.shape)]
+def _batch(
+    args: Sequence[Any], axes: Sequence[int | None], *, levels: Levels, **params: Any
+) -> tuple[list[Array], list[int]]:
+    """A batch of directions alone becomes more rows of one call; any other is a case for each."""
+    u, *others = (a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes, strict=True))
+    if all(axis is None for axis in axes[1:]):
+        u = jnp.moveaxis(u, 0, -3)
+        rows = u.reshape(*u.shape[:-3], u.shape[-3] * u.shape[-2], u.shape[-1])
+        return [_solve.bind(rows, *others, levels=levels, **params)[0].reshape(u.shape)], [len(levels)]
+    if axes[0] is None:
+        size = next(len(a) for a, axis in zip(others, axes[1:], strict=True) if axis is not None)
+        u = jnp.broadcast_to(u, (size, *u.shape))
+    level = 0, *(None if axis is None else 0 for axis in axes[1:])
+    outputs = _solve.bind(u, *others, levels=(level, *levels), **params)
     return outputs, [0] * len(outputs)
 
 
@@ -136,7 +150,7 @@ ad.primitive_transposes[_solve] = _transpose
 
 def _bind(call: _Call, quantity: str, p: Array, others: Sequence[Any], u: Array | None = None) -> Any:
     return _solve.bind(
-        np.zeros((0, len(p))) if u is None else u[None], p, *others, call=call, quantity=quantity
+        np.zeros((0, len(p))) if u is None else u[None], p, *others, call=call, quantity=quantity, levels=()
     )
 
 

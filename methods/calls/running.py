@@ -1,18 +1,23 @@
 """Programs as compiled code, shared by all problems of one structure."""
 
-import contextlib
+import dataclasses
 import functools
 import threading
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from odesens.core.arrays import under_a_transformation
-from odesens.core.fusion import fused
-from odesens.core.linear.blas import suitable_threads
+from odesens.compiler.bridge import to_jax
+from odesens.compiler.function import Function, Native, Xla
+from odesens.compiler.ir import Unsupported
+from odesens.core.arrays import structure, under_a_transformation
+from odesens.core.errors import InputError
+from odesens.core.linear.blas import needs_one_thread, one_thread
 from odesens.core.model.blueprint import Blueprint
+from odesens.core.results import Deferred, Readers
 from odesens.methods.calls import disk_cache
 from odesens.methods.calls.options import Plan
 from odesens.methods.calls.program import Program
@@ -42,43 +47,55 @@ class Compiled:
     """Called as its program is, on known values or on tracers."""
 
     def __init__(self, program: Program) -> None:
-        self.program, traced = program, program.traced
-        self.compiled = jax.jit(fused(program))
-        limited = functools.partial(suitable_threads, program.solver, len(traced.form.mass))
-        self._threads = (
-            contextlib.nullcontext if program.solver is None or program.solver.fusable else limited
-        )
-        self._loaded: dict[Any, Any] = {}
+        self.program = program
+        self.function = Function(program, program.plan.backend, functools.partial(disk_cache.place, program))
+        self._limits_blas = needs_one_thread(program.solver, len(program.traced.form.mass))
+        self._readers: dict[int, tuple[type[Deferred], Readers]] = {}
 
     def __call__(self, *args: Any) -> Any:
-        return self.compiled(*args) if under_a_transformation(args) else self.run(*args)
+        if not under_a_transformation(args):
+            return self.run(*args)
+        code, leaves = self._prepare(args, staged=True)
+        return dataclasses.replace(code.tree.unflatten(code.stage(leaves)), backend=code.backend)
 
-    def run(self, *args: Any) -> Any:
-        """Runs now, on known values, and waits for the result."""
+    def run(self, *args: Any, throw: bool | None = None) -> Any:
+        """Runs now, on known values, and waits for the result. With `throw`, its status is announced."""
+        code, leaves = self._prepare(args)
+        if self._limits_blas:
+            with one_thread():
+                results = code.run(leaves)
+        else:
+            results = code.run(leaves)
+        if id(code) not in self._readers:
+            self._readers[id(code)] = _readers(code)
+        kind, readers = self._readers[id(code)]
+        if throw is not None:
+            readers["status on the host"](results).announce(throw)
+        return kind.deferred(readers, results)
+
+    def peak_bytes(self, *args: Any) -> int:
+        """The memory that a call on these arguments holds while it runs."""
+        return self._prepare(args)[0].peak_bytes()
+
+    def _prepare(self, args: tuple[Any, ...], staged: bool = False) -> tuple[Native | Xla, list[Any]]:
         try:
-            return self._now(args)
-        except jax.errors.JaxRuntimeError as error:
-            if not any(sign in str(error) for sign in ("UNIMPLEMENTED", "materialize symbols")):
-                raise
-            # The list of operations that a kernel can hold was wrong for this JAX.
-            self.compiled = jax.jit(self.program)
-            return self._now(args)
+            return self.function.prepare(args, staged)
+        except Unsupported as lacking:
+            if self.program.plan.backend != "native":
+                raise InputError(f"odesens cannot use {lacking}") from None
+            raise InputError(f"backend='native' cannot run {lacking}; use backend='auto' or 'xla'") from None
 
-    def _now(self, args: tuple[Any, ...]) -> Any:
-        compiled, (_, _, given, settings) = self.compiled, args
-        if disk_cache.folder is not None and settings.mesh is None:
-            shapes = None if given is None else given.shape, *map(np.shape, jax.tree.leaves(settings.method))
-            if shapes not in self._loaded:
-                self._loaded[shapes] = disk_cache.executable(
-                    compiled,
-                    self.program.traced,
-                    self.program.plan,
-                    self.program.solver,
-                    self.program.flat,
-                    args,
-                )
-            compiled = self._loaded[shapes]
-        with self._threads():
-            result = compiled(*args)
-            result.status.record.block_until_ready()
-        return result
+
+def _readers(code: Native | Xla) -> tuple[type[Deferred], Readers]:
+    """The class of the result, and how to make each of its fields from the leaves."""
+    numbered = dataclasses.replace(code.tree.unflatten(range(code.tree.num_leaves)), backend=code.backend)
+
+    def reader(value: Any, convert: Callable[[Any], Any]) -> Callable[[list[Any]], Any]:
+        numbers, tree = jax.tree.leaves(value), structure(value)
+        if value is None or isinstance(value, str):
+            return lambda _: value
+        return lambda leaves: tree.unflatten([convert(leaves[k]) for k in numbers])
+
+    convert = to_jax if isinstance(code, Native) else lambda a: a
+    readers = {name: reader(value, convert) for name, value in vars(numbered).items()}
+    return type(numbered), readers | {"status on the host": reader(numbered.status, np.asarray)}

@@ -16,7 +16,7 @@ import odesens as ods
 ods.enable_compilation_cache(sys.argv[1])
 compiled = []
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, fun_name="", **__: compiled.append("backend" in event and "odesens" in fun_name)
+    lambda event, _, **__: compiled.append(event == "/odesens/compiler/backend_compile_duration")
 )
 for rates, end in [([1.0, 2.0], 1.0), ([1.0, 3.0], 1.0), ([1.0, 2.0], 0.5)]:
     problem = ods.Problem(
@@ -39,7 +39,7 @@ def run(folder):
 
 
 def test_a_later_process_compiles_only_what_is_missing_or_damaged(tmp_path):
-    assert run(tmp_path) == 3
+    assert run(tmp_path) == 1
     damaged = next(tmp_path.glob("*.odesens"))
     damaged.write_bytes(damaged.read_bytes()[:-100])
     assert run(tmp_path) == 1

@@ -1,0 +1,187 @@
+"""`jax.jit`, but on our own code where that can run the function."""
+
+import functools
+import hashlib
+import os
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.extend.core import jaxpr_as_fun
+
+from odesens.compiler import bridge, machine
+from odesens.compiler.disk import Folder
+from odesens.compiler.executable import Executable
+from odesens.compiler.graph import THREADED
+from odesens.compiler.ir import Unsupported
+from odesens.compiler.lowering import Module, lower
+from odesens.compiler.rules.foreign import Cases
+
+COMPILED, LOADED = "/odesens/compiler/backend_compile_duration", "/odesens/compiler/load_duration"
+"""The events that `jax.monitoring` is told of."""
+
+
+def map_in_threads(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`lax.map`. In our own code the rows are shared among threads, with the same bits as without."""
+
+    def mapped(rows: Any) -> Any:
+        return lax.map(function, rows)
+
+    mapped.__name__ = THREADED
+    return jax.jit(mapped)(rows)
+
+
+class Native(NamedTuple):
+    """A function in our own code, for arguments of one shape. `tree` is the structure of its result."""
+
+    executable: Executable
+    tree: Any
+    backend: str = "native"
+
+    def run(self, leaves: Sequence[Any]) -> list[Any]:
+        """The leaves of the result, as NumPy arrays."""
+        return self.executable(*leaves)
+
+    def stage(self, leaves: Sequence[Any]) -> list[Any]:
+        """The same as an operation of JAX."""
+        return bridge.call(self.executable, leaves)
+
+    def peak_bytes(self) -> int:
+        """The memory that a call holds, with its arguments and results."""
+        return self.executable.peak_bytes
+
+
+class Xla(NamedTuple):
+    """As `Native`, but compiled by XLA. Its results are JAX arrays."""
+
+    jitted: Any
+    shapes: list[Any]
+    tree: Any
+    backend: str = "xla"
+
+    def run(self, leaves: Sequence[Any]) -> list[Any]:
+        return jax.block_until_ready(self.jitted(*leaves))  # type: ignore[no-any-return]
+
+    def stage(self, leaves: Sequence[Any]) -> list[Any]:
+        """`vmap` becomes a loop: cases in lockstep would all pay for every branch, and for the slowest."""
+        call = custom_vmap(self.jitted)
+
+        @call.def_vmap
+        def _(size: int, batched: Sequence[bool], *leaves: Any) -> tuple[Any, Any]:
+            def one(rows: dict[int, Any]) -> Any:
+                return call(*(rows.get(k, leaf) for k, leaf in enumerate(leaves)))
+
+            results = lax.map(one, {k: leaf for k, leaf in enumerate(leaves) if batched[k]})
+            return results, [True] * len(results)
+
+        return call(*map(jnp.asarray, leaves))  # type: ignore[no-any-return]
+
+    def peak_bytes(self) -> int:
+        found = self.jitted.lower(*self.shapes).compile().memory_analysis()
+        return int(found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes)
+
+
+class Function:
+    """A function of PyTrees of arrays, compiled once for each shape of them, by whichever thread is first.
+
+    `backend` is "auto", "xla", or "native", which raises `Unsupported` rather than use XLA. `place` gives a
+    folder and a key that stands for the function there, or None.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        backend: str = "auto",
+        place: Callable[[], tuple[Folder, str] | None] = lambda: None,
+    ) -> None:
+        self.function, self.backend, self.place = function, backend, place
+        self._codes: dict[Any, Native | Xla] = {}
+        self._lock = threading.RLock()
+
+    def __call__(self, *args: Any) -> Any:
+        """The result, on known values or under `jit` and `vmap`. It cannot be differentiated."""
+        code, leaves = self.prepare(args, staged=True)
+        return code.tree.unflatten(code.stage(leaves))
+
+    def prepare(self, args: tuple[Any, ...], staged: bool = False) -> tuple[Native | Xla, list[Any]]:
+        """The code for these arguments, and their leaves. It is `staged` if XLA will have to call it."""
+        tree: Any
+        leaves, tree = jax.tree_util.tree_flatten(args)
+        try:
+            key = tree, *[(leaf.shape, leaf.dtype) for leaf in leaves]
+        except AttributeError:
+            return self.prepare(
+                tree.unflatten([a if hasattr(a, "dtype") else np.asarray(a) for a in leaves]), staged
+            )
+        backend = self.backend
+        if staged and backend != "xla":
+            try:
+                bridge.connect()
+            except Unsupported:
+                if backend == "native":
+                    raise
+                backend, key = "xla", (*key, None)
+        if key not in self._codes:
+            with self._lock:
+                if key not in self._codes:
+                    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+                    self._codes[key] = self._compile(tree, shapes, backend)
+        return self._codes[key], leaves
+
+    def _compile(self, tree: Any, shapes: list[Any], backend: str) -> Native | Xla:
+        start, place = time.perf_counter(), None
+        if backend != "xla" and (jax.default_backend() != "cpu" or os.name != "posix"):
+            if backend == "native":
+                raise Unsupported(f"the device {jax.default_backend()!r} on {os.name!r}")
+            backend = "xla"
+        if backend != "xla" and (place := self.place()):
+            place = (
+                place[0],
+                hashlib.sha256(repr((place[1], tree, shapes, machine.processor())).encode()).hexdigest(),
+            )
+            if entry := place[0].read(place[1]):
+                module, code, results = entry
+                loaded = _kept(Native(Executable(module, code), results), place, now=False)
+                jax.monitoring.record_event_duration_secs(LOADED, time.perf_counter() - start)
+                return loaded
+        with jax.disable_jit(False):
+            jaxpr, results = jax.make_jaxpr(lambda *a: self.function(*tree.unflatten(a)), return_shape=True)(
+                *shapes
+            )
+        start, results = time.perf_counter(), jax.tree.structure(results)
+        if backend != "xla":
+            try:
+                made = Native(Executable(lower(jaxpr)), results)
+            except Unsupported:
+                if backend == "native":
+                    raise
+            else:
+                jax.monitoring.record_event_duration_secs(COMPILED, time.perf_counter() - start)
+                return (
+                    _kept(made, place, now=True) if place and _is_portable(made.executable.module) else made
+                )
+        return Xla(jax.jit(jaxpr_as_fun(jaxpr)), shapes, results)
+
+
+def _is_portable(module: Module) -> bool:
+    """Whether it calls nothing that only this process knows."""
+    inner = (isinstance(host.action, Cases) and _is_portable(host.action.program) for host in module.hosts)
+    return all(inner) and not any(name.startswith("handler.") for name in module.imports)
+
+
+def _kept(code: Native, place: tuple[Folder, str], now: bool) -> Native:
+    """The code, which will be written to its place when it has been optimised, and perhaps `now`."""
+    code.executable.keep = functools.partial(_write, code.tree, *place)
+    if now:
+        code.executable.keep(code.executable)
+    return code
+
+
+def _write(tree: Any, folder: Folder, key: str, executable: Executable) -> None:
+    folder.write(key, (executable.module, executable.code, tree))

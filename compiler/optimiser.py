@@ -1,0 +1,89 @@
+"""Optimises programs in the background, one at a time, each in a process of its own.
+
+In this process LLVM would hold llvmlite's one lock against the next first call, could not be stopped at exit,
+and would leave its memory behind.
+"""
+
+import atexit
+import contextlib
+import os
+import subprocess
+import sys
+import threading
+import weakref
+from typing import Any
+
+from odesens.compiler import machine
+
+_plain: "weakref.WeakKeyDictionary[Any, bool]" = weakref.WeakKeyDictionary()
+"""The executables that have run plain code, and whether the optimiser has been asked for each."""
+_lock, _turn = threading.Lock(), threading.Lock()
+_children: set[subprocess.Popen[bytes]] = set()
+_closed = threading.Event()
+
+
+def note(executable: Any) -> None:
+    """Remembers for `wait_for_optimiser` that plain code has run."""
+    with _lock:
+        _plain.setdefault(executable, False)
+
+
+def request(executable: Any) -> None:
+    """Has `executable.optimise()` called in the background, once."""
+    with _lock:
+        if _plain.get(executable):
+            return
+        _plain[executable] = True
+    with contextlib.suppress(RuntimeError):  # Python is exiting.
+        threading.Thread(target=_optimise, args=(weakref.ref(executable),), daemon=True).start()
+
+
+def _optimise(reference: Any) -> None:
+    with _turn:
+        if (executable := reference()) is not None:
+            executable.optimise()
+
+
+def wait_for_optimiser() -> None:
+    """Returns when every program that has been called so far has its final code. Call it before timing."""
+    with _lock:
+        waiting = _plain.keyrefs()
+    for reference in waiting:
+        _optimise(reference)
+
+
+def optimised(text: str) -> bytes:
+    """The optimised object code of a module."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    command, pipe = [sys.executable, "-P", "-S", machine.__file__], subprocess.PIPE
+    with contextlib.suppress(OSError):
+        with _lock:
+            if _closed.is_set():
+                raise SystemExit
+            child = subprocess.Popen(
+                command,
+                stdin=pipe,
+                stdout=pipe,
+                stderr=subprocess.DEVNULL,
+                env=environment,
+                start_new_session=True,
+            )
+            _children.add(child)
+        try:
+            code = child.communicate(text.encode())[0]
+        finally:
+            child.kill()
+            _children.discard(child)
+        if child.returncode == 0 and code:
+            return code
+    if _closed.is_set():
+        raise SystemExit
+    return machine.translate(text, optimise=True)
+
+
+@atexit.register
+def _close() -> None:
+    with _lock:
+        _closed.set()
+        for child in list(_children):
+            child.kill()
