@@ -26,15 +26,15 @@ from odesens.methods.protocol import Method
 from odesens.methods.registry import register_method
 
 if TYPE_CHECKING:
-    from odesens.estimation.fitting import FitResult, fit
     from odesens.estimation.tables.reader import read_table
+    from odesens.experiments.fitted import FitResult, fit
     from odesens.experiments.harness.compare import compare
     from odesens.experiments.harness.comparison import Comparison
 
 # These bring in pandas or SciPy's optimisers, so they are imported on first use.
 _LAZY = {
-    "fit": "odesens.estimation.fitting",
-    "FitResult": "odesens.estimation.fitting",
+    "fit": "odesens.experiments.fitted",
+    "FitResult": "odesens.experiments.fitted",
     "read_table": "odesens.estimation.tables.reader",
     "compare": "odesens.experiments.harness.compare",
     "Comparison": "odesens.experiments.harness.comparison",

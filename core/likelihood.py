@@ -10,7 +10,7 @@ On a logarithmic scale the density is still that of the datum itself, so the log
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -37,11 +37,12 @@ class Noise(NamedTuple):
             return (data - model) / jnp.sqrt(jnp.where((data == 0) & (model == 0), 1.0, model))
         return (self.scaled(data) - self.scaled(model)) / sigma
 
-    def cost(self, data: Array, model: Array, sigma: Array) -> Array:
+    def cost(self, data: Array, model: Array, sigma: Array, rounding: float) -> Array:
         if self.family == "poisson":
             return model - data * jnp.log(jnp.where(data == 0, 1.0, model)) + lax.lgamma(data + 1)
         z = self.residuals(data, model, sigma)
-        own = z**2 / 2 + math.log(2 * math.pi) / 2 if self.family == "normal" else jnp.abs(z) + math.log(2)
+        length = jnp.sqrt(z**2 + rounding**2) if rounding else jnp.abs(z)
+        own = z**2 / 2 + math.log(2 * math.pi) / 2 if self.family == "normal" else length + math.log(2)
         return own + jnp.log(sigma * data * self.base if self.base else sigma)
 
     def information(self, model: Array, sigma: Array) -> Array:
@@ -77,8 +78,14 @@ class Block(NamedTuple):
         return cls(noise, known, *filled)
 
 
+@dataclass(frozen=True, eq=False)
 class Noisy(Measured):
-    """Measurements whose term is their negative log-likelihood."""
+    """Measurements whose term is their negative log-likelihood.
+
+    A fit cannot follow the kinks of Laplace noise, so it takes |z| as the root of z^2 + `rounding`^2.
+    """
+
+    rounding: float = field(default=0.0, kw_only=True, repr=False)
 
     def blocks(self, states: Any, p: Any) -> list[Block]:
         """The data, in the order of their flattened entries, with the model's values."""
@@ -91,7 +98,8 @@ class Noisy(Measured):
 
     def total(self, states: Any, p: Any) -> Array:
         costs = [
-            jnp.where(b.known, b.noise.cost(b.data, b.model, b.sigma), 0.0) for b in self.blocks(states, p)
+            jnp.where(b.known, b.noise.cost(b.data, b.model, b.sigma, self.rounding), 0.0)
+            for b in self.blocks(states, p)
         ]
         return jnp.sum(jnp.concatenate(costs))
 

@@ -121,9 +121,11 @@ class _Face:
         return np.asarray(slope + 2 * excess * step / (step @ step))
 
     def hessian(self, y: Array) -> Array:
+        """Or Fisher's matrix, if that is what the optimiser needs."""
         if (point := self._visit(y)) is not self._descent.best:
             return np.eye(self.size)  # SciPy asks for it even at a point that it is about to reject.
-        return point.hessian[np.ix_(self._free, self._free)] * np.outer(self._unit, self._unit) / self._norm
+        matrix: Array = getattr(point, self._descent.optimiser.needs)
+        return matrix[np.ix_(self._free, self._free)] * np.outer(self._unit, self._unit) / self._norm
 
     def hvp(self, y: Array, direction: Array) -> Array:
         full = np.zeros(self._free.size)

@@ -1,8 +1,8 @@
-"""Fit the parameters of a problem: `fit` and its result."""
+"""Fit the parameters of a problem."""
 
 import builtins
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -11,55 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from odesens.core.errors import InputError, SolveError
-from odesens.core.parameters import describe, labels
-from odesens.core.problem import Problem
+from odesens.core.parameters import describe
+from odesens.core.problem import Joint, Problem
 from odesens.estimation import uncertainty
 from odesens.estimation.convergence import DENSE_LIMIT, look_ahead
-from odesens.estimation.descent import Iterate
+from odesens.estimation.estimate import Estimate
 from odesens.estimation.optimisers import OPTIMISERS
 from odesens.estimation.search import CONVERGED, Run, Search, best_run
 from odesens.estimation.space import Array, check_start, flat_array, in_floats, make_space, random_starts
 from odesens.estimation.surface import Model, Surface
 from odesens.methods.calls.options import DEFAULTS
 
-__all__ = ["FitResult", "fit"]
-
 Mapper = Callable[[Search, Sequence[Array]], Iterable[Run]]
 
 _SOLVE_OPTIONS = {"integrator", "atol", "max_steps", "control", "linear_solver", "memory"}
 _CHEAP_HESSIAN = 20  # parameters
-
-
-@dataclass(frozen=True, eq=False)
-class FitResult:
-    """`p` and `standard_errors` are shaped like p0. The other arrays are flat, in the order of `labels`.
-
-    `history` holds the accepted points of the best search, from its start. `runs` holds every search.
-    """
-
-    p: Any
-    value: float
-    success: bool
-    message: str
-    standard_errors: Any
-    warnings: tuple[str, ...]
-    optimiser: str
-    labels: tuple[str, ...] = field(repr=False)
-    covariance: Array = field(repr=False)
-    hessian: Array | None = field(repr=False)
-    history: tuple[Iterate, ...] = field(repr=False)
-    runs: tuple[Run, ...] = field(repr=False)
-
-    def __str__(self) -> str:
-        width = max(map(len, self.labels))
-        rows = zip(self.labels, flat_array(self.p), flat_array(self.standard_errors), strict=True)
-        return "\n".join(
-            [
-                f"J = {self.value:.10g} ({self.optimiser}: {self.message})",
-                *(f"  {name:<{width}}  {value:>15.8g} +- {error:.3g}" for name, value, error in rows),
-                *(f"Warning: {warning}" for warning in self.warnings),
-            ]
-        )
 
 
 def fit(
@@ -79,14 +45,14 @@ def fit(
     rtol: float = 1e-8,
     throw: bool = True,
     **options: Any,
-) -> FitResult:
+) -> Estimate:
     """Minimise the objective of `problem` from `p0`. A trial point whose solve fails is a rejected step.
 
     Args:
         bounds: (lower, upper), each None, a number, or shaped like p0. Equal bounds fix a parameter.
-        optimiser: "gauss-newton", "trust-newton", "truncated-newton" or "bfgs". "auto" is the first of
-            these that suits the objective, the method and the number of parameters. For least squares in
-            up to 20 parameters it runs the first two from p0 and keeps the better.
+        optimiser: "gauss-newton", "fisher", "trust-newton", "truncated-newton" or "bfgs". "auto" is the first
+            of these that suits the objective, the method and the number of parameters. After one of the first
+            two, in up to 20 parameters, it also runs "trust-newton" from p0 and keeps the better.
         log: The parameters to search by their logarithm: True for all, names, or booleans shaped like p0.
         starts: How many searches to make, from p0 and from random points drawn with `seed`; or a list of
             starts to try beside p0.
@@ -103,19 +69,26 @@ def fit(
     if unknown := sorted(options.keys() - _SOLVE_OPTIONS):
         raise InputError(f"fit has no option {unknown[0]!r}.")
     p0 = in_floats(p0)
-    model = Model(problem, p0, make_space(p0, bounds, log), method, {"rtol": rtol, **options})
+    wiring = problem.wiring if isinstance(problem, Joint) else None
+    # A copy is read anew, so its solves and its residuals agree on the values that it closes over.
+    problem = problem if wiring else replace(problem)
+    model = Model(problem, p0, make_space(p0, bounds, log, wiring), method, {"rtol": rtol, **options})
     if max_iterations is None:
         max_iterations = 200 + 20 * model.space.scale.size
     _check_count("max_iterations", max_iterations, 0)
     _check_count("seed", seed, 0)
     chosen = _choose_optimiser(optimiser, Surface(model))
-    both = optimiser == "auto" and chosen == "gauss-newton" and model.space.scale.size <= _CHEAP_HESSIAN
-    search = Search(model, chosen, "trust-newton" if both else None, max_iterations)
+    both = (
+        optimiser == "auto"
+        and chosen in ("gauss-newton", "fisher")
+        and model.space.scale.size <= _CHEAP_HESSIAN
+    )
+    search = Search.of(model, chosen, "trust-newton" if both else None, max_iterations)
     runs = tuple(map(search, _starts(model, starts, seed)))
     best = best_run(runs, model.rtol)
     if throw and np.isnan(best.value):
         raise SolveError(best.message if len(runs) == 1 else f"all {len(runs)} starts failed; {best.message}")
-    return _conclude(model, best, runs, covariance, absolute_weights)
+    return _conclude(search, best, runs, covariance, absolute_weights)
 
 
 def _check_count(name: str, number: Any, least: int) -> None:
@@ -125,20 +98,26 @@ def _check_count(name: str, number: Any, least: int) -> None:
 
 def _choose_optimiser(name: str, surface: Surface) -> str:
     model, squares = surface.model, surface.squares
-    if squares.whole and not squares.observations:
+    if (squares.whole or squares.likelihood) and not squares.observations:
         raise InputError("there is nothing to fit: every observation is missing or has weight zero.")
     if name == "auto":
         small = model.space.scale.size <= DENSE_LIMIT
         if small and squares.whole and model.method == "auto":
             return "gauss-newton"
+        if small and squares.likelihood and model.method == "auto":
+            return "fisher"
         if small and model.offers("hessian"):
             return "trust-newton"
         return "truncated-newton" if model.offers("hvp") else "bfgs"
     if name not in OPTIMISERS:
         raise InputError(f"there is no optimiser {name!r}; choose from auto, {', '.join(OPTIMISERS)}.")
+    if name in ("gauss-newton", "fisher") and (squares.whole or squares.likelihood):
+        return "gauss-newton" if squares.whole else "fisher"  # For least squares the two matrices are one.
     needs = OPTIMISERS[name].needs
-    if needs == "jacobian" and not squares.whole:
-        raise InputError("gauss-newton needs an objective made only of LeastSquares terms; use trust-newton.")
+    if needs in ("jacobian", "information"):
+        raise InputError(
+            f"{name} needs an objective made only of LeastSquares and Likelihood terms; use trust-newton."
+        )
     if needs in ("hvp", "hessian") and not model.offers(needs):
         raise InputError(f"{name} needs a method that gives the {needs}, and {model.method!r} does not.")
     return name
@@ -154,7 +133,7 @@ def _starts(model: Model, starts: int | Sequence[Any], seed: int) -> list[Array]
     for start in others:
         if start.shape != first.shape:
             raise InputError(f"every start must be shaped like p0, which has {first.size} entries.")
-        check_start(model.space, start, labels(model.p0))
+        check_start(model.space, start)
     return [first, *others]
 
 
@@ -180,13 +159,13 @@ def _accurate_value(model: Model, run: Run) -> float:
 
 
 def _conclude(
-    model: Model, best: Run, runs: tuple[Run, ...], covariance: bool | None, absolute_weights: bool
-) -> FitResult:
-    names = tuple(labels(model.p0))
+    search: Search, best: Run, runs: tuple[Run, ...], covariance: bool | None, absolute_weights: bool
+) -> Estimate:
+    model, names = search.stages[-1], search.model.space.names
     differences = model.family == "difference"
     surface = Surface(
         replace(model, method="auto") if differences or not model.offers("hessian") else model,
-        least_squares=best.optimiser == "gauss-newton",
+        needs=OPTIMISERS[best.optimiser].needs,
     )
     point = surface.at(model.space.to_z(best.p))
     success, message = best.success, best.message
@@ -208,9 +187,9 @@ def _conclude(
         [] if success else ["The fit did not converge, so its parameters and errors cannot be relied on."]
     )
     layout = describe(model.p0)[0]
-    return FitResult(
+    return Estimate(
         p=surface.unflatten(jnp.asarray(best.p)),
-        value=_accurate_value(model, best),
+        value=_accurate_value(search.model, best),
         success=bool(success),
         message=message,
         standard_errors=layout.like(layout.split(jnp.asarray(np.sqrt(np.diag(errors.covariance))))),
@@ -221,4 +200,6 @@ def _conclude(
         hessian=errors.hessian,
         history=best.history,
         runs=runs,
+        search=search,
+        absolute_weights=absolute_weights,
     )

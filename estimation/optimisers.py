@@ -11,7 +11,7 @@ import numpy as np
 
 from odesens.estimation.space import Array
 
-Need = Literal["gradient", "hvp", "hessian", "jacobian"]
+Need = Literal["gradient", "hvp", "hessian", "jacobian", "information"]
 
 _NEVER = {"gtol": 1e-100, "maxiter": 10**9}
 _TRUST_REGION = {**_NEVER, "eta": 0.0, "initial_trust_radius": 0.5, "max_trust_radius": 1e100}
@@ -75,4 +75,5 @@ OPTIMISERS = {
     "truncated-newton": Optimiser(_truncated_newton, "hvp", 0.01),  # CG stops at its square root.
     "bfgs": Optimiser(_bfgs, "gradient"),
     "gauss-newton": Optimiser(_gauss_newton, "jacobian"),
+    "fisher": Optimiser(_trust_newton, "information"),
 }

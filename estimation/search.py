@@ -1,7 +1,7 @@
 """One local search, from its start to a verdict."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +10,14 @@ from odesens.core.errors import SolveError
 from odesens.estimation.convergence import Outlook, look_ahead
 from odesens.estimation.descent import Descent, Iterate
 from odesens.estimation.optimisers import OPTIMISERS
-from odesens.estimation.space import Array, flat_array
+from odesens.estimation.space import Array, Space, flat_array
 from odesens.estimation.surface import Model, Surface
 
 CONVERGED = 10.0  # Times rtol: the share of J that a Newton step may still promise at a minimum.
 _NOISE = 1e3  # Times rtol: changes in J that may be integration error.
 _POLISHING_STEPS = 5
 _RESTARTS = 20
+_ROUNDINGS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4)  # Of the kinks of Laplace noise, in units of sigma.
 
 
 class Run(NamedTuple):
@@ -53,6 +54,17 @@ class Search:
     optimiser: str
     second: str | None
     max_iterations: int
+    stages: tuple[Model, ...]
+    """The models that are minimised one after another: `model` itself, or ever sharper roundings of it."""
+
+    @classmethod
+    def of(cls, model: Model, optimiser: str, second: str | None, max_iterations: int) -> "Search":
+        stages = tuple(map(model.rounded, _ROUNDINGS)) if model.kinked else (model,)
+        return cls(model, optimiser, second, max_iterations, stages)
+
+    def within(self, space: Space) -> "Search":
+        stages = tuple(replace(stage, space=space) for stage in self.stages)
+        return replace(self, model=replace(self.model, space=space), stages=stages)
 
     def __call__(self, start: Array) -> Run:
         run = self._run(self.optimiser, start)
@@ -62,8 +74,26 @@ class Search:
         return best_run([run, self._run(self.second, start)], self.model.rtol)
 
     def _run(self, name: str, start: Array) -> Run:
+        run = self._stage(self.stages[0], name, start)
+        for stage in self.stages[1:] if np.isfinite(run.value) else ():
+            more = self._stage(stage, "trust-newton" if stage.offers("hessian") else name, run.p)
+            if np.isnan(more.value):
+                return run._replace(success=False, message=more.message)
+            last = run.history[-1]
+            later = (
+                step._replace(
+                    evaluations=step.evaluations + last.evaluations, seconds=step.seconds + last.seconds
+                )
+                for step in more.history[1:]
+            )
+            history = (*run.history, *later)
+            message = f"converged in {len(history) - 1} iterations" if more.success else more.message
+            run = more._replace(start=start, optimiser=name, message=message, history=history)
+        return run
+
+    def _stage(self, model: Model, name: str, start: Array) -> Run:
         optimiser = OPTIMISERS[name]
-        surface = Surface(self.model, least_squares=optimiser.needs == "jacobian")
+        surface = Surface(model, needs=optimiser.needs)
         try:
             descent = Descent(surface, optimiser, start, self.max_iterations)
         except SolveError as error:

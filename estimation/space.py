@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from odesens.core.errors import InputError
 from odesens.core.parameters import flatten, labels
+from odesens.core.problem import Wiring
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -26,6 +27,9 @@ class Space:
     upper: Array
     log: Mask
     scale: Array
+    names: tuple[str, ...]
+    bases: Array
+    """Where it is not 0, p is itself a logarithm, and this is the natural logarithm of its base."""
 
     def to_z(self, p: Array) -> Array:
         with np.errstate(divide="ignore"):
@@ -48,7 +52,7 @@ class Space:
 
     def size(self, z: Array) -> Array:
         """What a change in z is measured against."""
-        return np.where(self.log, 1.0, np.maximum(np.abs(z), _SMALLEST_SIZE))
+        return np.where(self.log | (self.bases > 0), 1.0, np.maximum(np.abs(z), _SMALLEST_SIZE))
 
     def on_bound(self, z: Array) -> Mask:
         low, high = self.box
@@ -60,9 +64,12 @@ class Space:
         return np.asarray(((z <= low) & (gradient > 0)) | ((z >= high) & (gradient < 0)) | (low == high))
 
 
-def make_space(p0: Any, bounds: Any, log: Any) -> Space:
+def make_space(p0: Any, bounds: Any, log: Any, wiring: Wiring | None = None) -> Space:
     """The floating leaves of `p0` are NumPy arrays, as `in_floats` gives them."""
-    start, names = flat_array(p0), labels(p0)
+    start, names = flat_array(p0), wiring.names if wiring else tuple(labels(p0))
+    if len(names) != start.size:
+        raise InputError(f"p0 must have {len(names)} entries; got {start.size}.")
+    bases = wiring.bases if wiring else np.zeros(start.size)
     if bounds is None:
         bounds = (None, None)
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
@@ -78,13 +85,16 @@ def make_space(p0: Any, bounds: Any, log: Any) -> Space:
                 f"the bounds of {name} are [{low:g}, {high:g}]; the lower must not be the larger."
             )
     width = np.where((upper > lower) & (upper - lower < 1), upper - lower, 1.0)
-    space = Space(lower, upper, logarithmic, np.where(start != 0, np.abs(start), width))
-    check_start(space, start, names)
+    scale = np.where(bases > 0, 1.0, np.where(start != 0, np.abs(start), width))
+    space = Space(lower, upper, logarithmic, scale, names, bases)
+    check_start(space, start)
     return space
 
 
-def check_start(space: Space, start: Array, names: Any) -> None:
-    for name, value, low, high, log in zip(names, start, space.lower, space.upper, space.log, strict=True):
+def check_start(space: Space, start: Array) -> None:
+    for name, value, low, high, log in zip(
+        space.names, start, space.lower, space.upper, space.log, strict=True
+    ):
         if not np.isfinite(value):
             raise InputError(f"{name} starts at {value}; it must be finite.")
         if not low <= value <= high:
@@ -120,7 +130,7 @@ def random_starts(space: Space, p0: Array, count: int, seed: int) -> Array:
     ends = np.sort([p0 / SPREAD - (p0 == 0), p0 * SPREAD + (p0 == 0)], axis=0)
     boxed = np.isfinite(space.box).all(axis=0)
     low, high = np.where(boxed, [space.lower, space.upper], np.clip(ends, space.lower, space.upper))
-    geometric = np.sign(low) * np.sign(high) > 0
+    geometric = (np.sign(low) * np.sign(high) > 0) & (space.bases == 0)
     ratio = np.divide(high, low, out=np.ones_like(low), where=geometric)
     points = np.where(geometric, low * ratio**fractions, low + (high - low) * fractions)
     return np.asarray(np.clip(points, space.lower, space.upper))

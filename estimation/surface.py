@@ -2,16 +2,18 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from odesens.core.errors import SolveError
-from odesens.core.parameters import flatten, flatten_hessian
-from odesens.core.problem import Problem
-from odesens.estimation.residuals import Residuals
+from odesens.core.likelihood import Noisy
+from odesens.core.objectives import Sum
+from odesens.core.parameters import describe, flatten, flatten_hessian
+from odesens.core.problem import Joint, Problem
+from odesens.estimation.residuals import Expansion, Residuals
 from odesens.estimation.space import Array, Space, flat_array
 from odesens.methods.calls import entry
 from odesens.methods.registry import resolve_method
@@ -28,6 +30,23 @@ class Model:
     options: Mapping[str, Any]
 
     @property
+    def residuals(self) -> Residuals:
+        """The problem keeps them, so that a model with other settings need not trace them again."""
+        key = Residuals, describe(self.p0)[0]
+        if key not in self.problem._traces:
+            self.problem._traces[key] = Residuals(self.problem, self.p0)
+        return self.problem._traces[key]  # type: ignore[no-any-return]
+
+    @property
+    def kinked(self) -> bool:
+        """Whether there is Laplace noise."""
+        return any(noise.family == "laplace" for noise in self.residuals.noises)
+
+    def rounded(self, rounding: float) -> "Model":
+        """With the kinks of Laplace noise rounded off over this share of sigma."""
+        return replace(self, problem=_rounded(self.problem, rounding))
+
+    @property
     def rtol(self) -> float:
         return float(np.clip(np.max(self.options["rtol"]), 1e-13, 1e-4))
 
@@ -36,25 +55,37 @@ class Model:
         return "auto" if self.method == "auto" else str(resolve_method(self.method).family)
 
     @property
-    def forward_method(self) -> str:
-        """The method of the same family that gives dx/dp, which no adjoint does."""
-        return {"continuous": "dd", "discrete": "discrete-forward"}.get(self.family, "auto")
+    def forward_options(self) -> dict[str, Any]:
+        """With the method of the same family that gives dx/dp, which no adjoint does."""
+        method = {"continuous": "dd", "discrete": "discrete-forward"}.get(self.family, "auto")
+        return {**self.options, "method": method}
 
     def offers(self, quantity: str) -> bool:
         return self.method == "auto" or quantity in resolve_method(self.method).quantities
 
 
+def _rounded(problem: Problem, rounding: float) -> Problem:
+    if isinstance(problem, Joint):
+        return Joint.of(
+            [_rounded(own, rounding) for own in problem.experiments], problem.names, problem.wiring
+        )
+    terms = tuple(
+        replace(term, rounding=rounding) if isinstance(term, Noisy) else term for term in problem.terms
+    )
+    return replace(problem, objective=Sum(terms) if terms else None)
+
+
 class Surface:
     """Evaluates a model, counting the calls. Anything that is not finite raises SolveError.
 
-    With `least_squares` the gradient comes from the residuals' Jacobian.
+    An optimiser that `needs` the residuals' Jacobian or Fisher's matrix gets its gradient from that solve.
     """
 
-    def __init__(self, model: Model, *, least_squares: bool = False) -> None:
-        self.model, self.space, self.least_squares = model, model.space, least_squares
+    def __init__(self, model: Model, *, needs: str = "gradient") -> None:
+        self.model, self.space, self.needs = model, model.space, needs
         self.calls: Counter[str] = Counter()
         self.unflatten = flatten(model.p0)[1]
-        self.squares = Residuals(model.problem, self.unflatten, model.options)
+        self.squares = model.residuals
 
     def at(self, z: Array) -> "Point":
         return Point(self, z)
@@ -92,12 +123,12 @@ class Point:
     @cached_property
     def residuals(self) -> Array:
         self._surface.calls["value"] += 1
-        return _finite(self._surface.squares(self.p), "objective")
+        return _finite(self._surface.squares(self.p, self._surface.model.options), "objective")
 
     @cached_property
     def _linearised(self) -> tuple[Array, Array]:
         self._surface.calls["jacobian"] += 1
-        residuals, jacobian = self._surface.squares.linearise(self.p, self._surface.model.forward_method)
+        residuals, jacobian = self._surface.squares.linearise(self.p, self._surface.model.forward_options)
         return residuals, _finite(jacobian * self.slope, "Jacobian of the residuals")
 
     @property
@@ -105,8 +136,20 @@ class Point:
         return self._linearised[1]
 
     @cached_property
+    def _expansion(self) -> Expansion:
+        self._surface.calls["jacobian"] += 1
+        return self._surface.squares.expand(self.p, self._surface.model.forward_options)
+
+    @cached_property
+    def information(self) -> Array:
+        """Fisher's matrix in z."""
+        return _finite(self._expansion.information * np.outer(self.slope, self.slope), "Fisher matrix")
+
+    @cached_property
     def gradient(self) -> Array:
-        if self._surface.least_squares:
+        if self._surface.needs == "information":
+            return _finite(self._expansion.gradient * self.slope, "gradient")
+        if self._surface.needs == "jacobian":
             return _finite(2 * self._linearised[0] @ self.jacobian, "gradient")
         found, model = vars(self).get("_second_order"), self._surface.model
         # The step that suits second differences is too long for first ones.

@@ -34,7 +34,7 @@ def add_parser(subparsers: Subparsers) -> None:
     add(
         "--optimiser",
         "--optimizer",
-        choices=("auto", "gauss-newton", "trust-newton", "truncated-newton", "bfgs"),
+        choices=("auto", "gauss-newton", "fisher", "trust-newton", "truncated-newton", "bfgs"),
         help="(default: auto)",
     )
     add("--method", help="the derivative method (default: auto)")
@@ -78,13 +78,12 @@ def _run(arguments: argparse.Namespace) -> int:
     print(parameter_table(result).text(), end="\n\n")
     for warning in result.warnings:
         print(f"Warning: {one_line(warning)}")
-    solve_options = {name: options[name] for name in ("integrator", "rtol", "atol") if name in options}
     settings = {
         "problem": arguments.problem,
         **({"data": arguments.data} if arguments.data else {}),
         **options,
     }
-    page = save_fit(result, model.problem, folder, name=model.name, settings=settings, **solve_options)
+    page = save_fit(result, folder, name=model.name, settings=settings)
     print(f"Report: {page}")
     return 0 if result.success else 1
 
