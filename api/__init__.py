@@ -3,8 +3,9 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from odesens.core.errors import InputError, SolveError
-from odesens.core.events import Event
+from odesens.compiler.optimiser import wait_for_optimiser
+from odesens.core.errors import AccuracyWarning, InputError, SolveError
+from odesens.core.events import Event, TimedEvent
 from odesens.core.likelihood import Likelihood
 from odesens.core.linear.gmres import GMRES
 from odesens.core.linear.protocol import LinearSolver
@@ -41,13 +42,13 @@ _LAZY = {
 }
 
 __all__ = [
-    "BDF", "DSOA", "GMRES", "RK4", "Adjoint", "Comparison", "DirectDifferentiation", "DiscreteAdjoint",
-    "DiscreteForward", "DiscreteHybrid", "Dop853", "Dopri5", "Event", "FiniteDifference",
+    "BDF", "DSOA", "GMRES", "RK4", "AccuracyWarning", "Adjoint", "Comparison", "DirectDifferentiation",
+    "DiscreteAdjoint", "DiscreteForward", "DiscreteHybrid", "Dop853", "Dopri5", "Event", "FiniteDifference",
     "FiniteDifferenceAdjoint", "FitResult", "Hybrid", "InputError", "Integral", "Integrator", "LeastSquares",
     "Likelihood", "LinearSolver", "Method", "Problem", "Radau5", "Result", "RungeKutta", "Sampled",
-    "Solution", "SolveError", "Step", "Tableau", "Terminal", "Unrolled", "compare",
+    "Solution", "SolveError", "Step", "Tableau", "Terminal", "TimedEvent", "Unrolled", "compare",
     "enable_compilation_cache", "fit", "functional", "gradient", "hessian", "hvp", "read_table",
-    "register_method", "sensitivities", "solve", "value",
+    "register_method", "sensitivities", "solve", "value", "wait_for_optimiser",
 ]  # fmt: skip
 
 
