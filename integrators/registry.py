@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 
 from odesens.core.errors import InputError
 from odesens.integrators.bdf import BDF
-from odesens.integrators.explicit import RK4, Dop853, Dopri5
+from odesens.integrators.esdirk import ESDIRK4
+from odesens.integrators.explicit import RK4, Dop853, Dopri5, Tsit5
 from odesens.integrators.protocol import Integrator
 from odesens.integrators.radau import Radau5
 
@@ -25,7 +26,9 @@ class _Registry(Mapping[str, Integrator]):
         return len(self.makers)
 
 
-INTEGRATORS = _Registry(rk4=RK4, dopri5=Dopri5, dop853=Dop853, bdf=BDF, radau5=Radau5)
+INTEGRATORS = _Registry(
+    rk4=RK4, dopri5=Dopri5, tsit5=Tsit5, dop853=Dop853, bdf=BDF, radau5=Radau5, esdirk4=ESDIRK4
+)
 
 
 def resolve_integrator(integrator: str | Integrator) -> Integrator:

@@ -71,6 +71,24 @@ class DiscreteAdjoint(_Discrete):
         )
 
 
+class BinomialAdjoint(_Discrete):
+    """The discrete adjoint with no tape, but a few binomial `checkpoints` (Griewank & Walther 2000)."""
+
+    name: ClassVar[str] = "binomial-adjoint"
+
+    checkpoints: int = eqx.field(static=True, default=32)
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.checkpoints, int) and self.checkpoints > 0):
+            raise InputError(f"checkpoints must be a positive integer; got {self.checkpoints!r}")
+
+    def compute(self, task: Task) -> Outcome:
+        scheme = Scheme(
+            self.name, Curvature.ADJOINT, _probed, record_stages, Sweep, checkpoints=self.checkpoints
+        )
+        return adjoints.differentiate(task, scheme)
+
+
 class DiscreteHybrid(_Discrete):
     """All tangents S and one adjoint: H sums [S; I]^T (c nu . f)'' [S; I] over the stages, with J's own."""
 

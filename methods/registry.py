@@ -3,13 +3,20 @@
 from odesens.core.errors import InputError
 from odesens.methods.continuous import DSOA, Adjoint, DirectDifferentiation, Hybrid
 from odesens.methods.differences import FiniteDifference, FiniteDifferenceAdjoint
-from odesens.methods.discrete import DiscreteAdjoint, DiscreteForward, DiscreteHybrid, Unrolled
+from odesens.methods.discrete import (
+    BinomialAdjoint,
+    DiscreteAdjoint,
+    DiscreteForward,
+    DiscreteHybrid,
+    Unrolled,
+)
 from odesens.methods.protocol import Method
 
 _BUILT_IN = (
     DiscreteForward(),
     DiscreteAdjoint(),
     DiscreteHybrid(),
+    BinomialAdjoint(),
     Unrolled(),
     DirectDifferentiation(),
     Adjoint(),

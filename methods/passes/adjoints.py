@@ -127,6 +127,8 @@ class Scheme:
     """From the number of rows and of states to keep."""
     backward: Callable[[Solve, Duals], Backward]
     dense: bool = False
+    checkpoints: int | None = None
+    """How many, for the binomial scheme."""
 
 
 def differentiate(task: Task, scheme: Scheme) -> Outcome:
@@ -178,6 +180,7 @@ def _both_passes(task: Task, scheme: Scheme) -> Outcome:
         checkpoint=size_in_bytes(sizes.progress),
         overlap=backward.overlap,
         segments=len(solve.timeline.tau) - 2,
+        binomial=scheme.checkpoints,
     )
     state, replayed = checkpoints.reverse(
         solve.forward,

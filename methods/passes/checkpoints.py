@@ -7,7 +7,7 @@ built rather than the matrix, and the replay is the same compiled loop, so it re
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,23 @@ from odesens.core.results import count
 from odesens.integrators.driver import ForwardPass
 from odesens.integrators.run import Progress, Run
 from odesens.methods.passes import spill
+from odesens.methods.passes.binomial import Binomial
 from odesens.methods.passes.memory import Storage
+
+_FIRST_PASS = np.iinfo(np.int32).max
+
+
+class _Schedule(Protocol):
+    """Which checkpoints are kept. Each is a flat vector; `wanted` is the chunk that a replay is for."""
+
+    def blank(self, flat: Array) -> Any:
+        """Its state, with room for checkpoints like this one."""
+
+    def passing(self, saved: Any, chunk: Array, flat: Array, wanted: Array, first: Array) -> Any:
+        """Is offered the checkpoint before each chunk that is run, in the `first` pass or a replay."""
+
+    def load(self, saved: Any, wanted: Array) -> tuple[Any, Array]:
+        """Its state, and the last checkpoint at or before the chunk."""
 
 
 class _Saved(NamedTuple):
@@ -31,14 +47,19 @@ class _Saved(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Store:
+class _TwoLevel:
     """When the slots are full, further checkpoints go to disk; or with no budget, every other is dropped."""
 
     storage: Storage
-    unravel: Callable[[Array], Progress]
 
-    def save(self, saved: _Saved, chunk: Array, progress: Progress) -> _Saved:
-        slots, flat = self.storage.slots, ravel_pytree(progress)[0]
+    def blank(self, flat: Array) -> _Saved:
+        return _Saved(zeros(flat, self.storage.slots), jnp.ones((), int), jnp.zeros((), np.int32))
+
+    def passing(self, saved: _Saved, chunk: Array, flat: Array, wanted: Array, first: Array) -> _Saved:
+        return when(first, lambda saved: self._save(saved, chunk, flat), saved)
+
+    def _save(self, saved: _Saved, chunk: Array, flat: Array) -> _Saved:
+        slots = self.storage.slots
         if self.storage.spill:
             saved = saved._replace(
                 token=when(chunk >= slots, lambda t: spill.write(t, chunk - slots, flat), saved.token)
@@ -51,24 +72,20 @@ class _Store:
             slots=when((skipped == 0) & (slot < slots), lambda s: put(s, slot, flat), saved.slots)
         )
 
-    def load(self, saved: _Saved, chunk: Array) -> Progress:
-        """The last checkpoint at or before the chunk."""
-        slots, flat = self.storage.slots, take(saved.slots, chunk // saved.stride)
+    def load(self, saved: _Saved, wanted: Array) -> tuple[_Saved, Array]:
+        slots, flat = self.storage.slots, take(saved.slots, wanted // saved.stride)
         if self.storage.spill:
-            flat = when(chunk >= slots, lambda _: spill.read(saved.token, chunk - slots, len(flat)), flat)
-        return self.unravel(flat)
+            flat = when(wanted >= slots, lambda _: spill.read(saved.token, wanted - slots, len(flat)), flat)
+        return saved, flat
 
 
 class _State(NamedTuple):
     run: Run
-    saved: _Saved
+    saved: Any
     back: Any
     chunk: Array
     """The chunk to replay next; in the first pass, none."""
     replayed: Array
-
-
-_FIRST_PASS = np.iinfo(np.int32).max
 
 
 def reverse(
@@ -86,16 +103,17 @@ def reverse(
     replayed chunk runs on for `overlap` entries, so a sweep may look that far behind its floor.
     """
     flat, unravel = ravel_pytree(run.progress)
-    store, size = _Store(storage, unravel), storage.chunk
+    schedule: _Schedule = Binomial(storage.slots) if storage.binomial else _TwoLevel(storage)
+    size = storage.chunk
 
     def forward_to(state: _State) -> _State:
         """Runs to the end of the wanted chunk, or of the pass."""
         first = state.chunk == _FIRST_PASS
 
-        def one_chunk(loop: tuple[Run, _Saved, Array]) -> tuple[Run, _Saved, Array]:
+        def one_chunk(loop: tuple[Run, Any, Array]) -> tuple[Run, Any, Array]:
             run, saved, _ = loop
             chunk = run.progress.entries // size
-            saved = when(first, lambda saved: store.save(saved, chunk, run.progress), saved)
+            saved = schedule.passing(saved, chunk, ravel_pytree(run.progress)[0], state.chunk, first)
             until = (chunk + 1) * size + jnp.where(chunk == state.chunk, overlap, 0)
             run = forward.advance(run._replace(offset=chunk * size), until)
             return run, saved, run.progress.running & (chunk < state.chunk)
@@ -107,10 +125,14 @@ def reverse(
 
     def one_sweep(state: _State) -> _State:
         first, run = state.chunk == _FIRST_PASS, state.run
-        progress = when(~first, lambda _: store.load(state.saved, state.chunk), run.progress)
-        state = forward_to(
-            state._replace(run=run._replace(progress=progress, built=run.built and run.built.outdated()))
-        )
+
+        def restore(_: Any) -> tuple[Any, Progress]:
+            saved, flat = schedule.load(state.saved, state.chunk)
+            return saved, unravel(flat)
+
+        saved, progress = when(~first, restore, (state.saved, run.progress))
+        run = run._replace(progress=progress, built=run.built and run.built.outdated())
+        state = forward_to(state._replace(run=run, saved=saved))
         run = state.run
         back = sweep(
             when(first, lambda _: turn(run), state.back),
@@ -120,7 +142,7 @@ def reverse(
         replayed = state.replayed + jnp.where(first, 0, run.progress.cursor.work - progress.cursor.work)
         return _State(run, state.saved, back, jnp.where(back.ok, run.offset // size - 1, -1), replayed)
 
-    saved = _Saved(zeros(flat, storage.slots), jnp.ones((), int), jnp.zeros((), np.int32))
+    saved = schedule.blank(flat)
     start = _State(run, saved, zeros(jax.eval_shape(turn, run)), jnp.full((), _FIRST_PASS, int), count())
     end = lax.while_loop(lambda state: state.chunk >= 0, one_sweep, start)
     if not storage.spill:

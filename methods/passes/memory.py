@@ -15,11 +15,13 @@ _COVERED = 8192
 
 
 class Storage(NamedTuple):
-    """Entries between checkpoints, checkpoints held in memory, and whether further ones go to disk."""
+    """Entries between checkpoints, checkpoints held in memory, and how those are managed."""
 
     chunk: int
     slots: int
     spill: bool
+    """Whether further checkpoints go to disk."""
+    binomial: bool = False
 
 
 def _limit(task: Task) -> int:
@@ -74,13 +76,24 @@ def refuse_beyond_limit(task: Task, name: str, needed: int) -> None:
 
 
 def plan(
-    task: Task, name: str, working: int, entry: int, checkpoint: int, overlap: int, segments: int
+    task: Task,
+    name: str,
+    working: int,
+    entry: int,
+    checkpoint: int,
+    overlap: int,
+    segments: int,
+    binomial: int | None = None,
 ) -> Storage:
     """The storage for tape entries and checkpoints of these sizes.
 
     With no budget, the tape is as long as can be cleared for free, so that its cost does not depend on
-    `max_steps`, and a pass that outgrows it is replayed from checkpoints like any other.
+    `max_steps`, and a pass that outgrows it is replayed from checkpoints like any other. The `binomial`
+    scheme has that many checkpoints, and a tape of one entry.
     """
+    if binomial is not None:
+        refuse_beyond_limit(task, name, working + (1 + overlap) * entry + binomial * checkpoint)
+        return Storage(1, binomial, False, True)
     # An implicit step costs far more than clearing its entry; an explicit one, with its many stages, may not.
     few, usual, each = (512, 4096, 32) if task.integrator.implicit else (64, 512, 4)
     chunk = max(min(usual + each * segments, _CHEAP_TAPE // entry), min(few, _LARGEST_TAPE // entry), 32)

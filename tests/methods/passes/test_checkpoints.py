@@ -1,15 +1,20 @@
 """A memory budget changes the work, and not the result."""
 
+import functools
+import math
 import re
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import first
 
 import odesens as ods
+from odesens.methods.discrete import BinomialAdjoint
 from odesens.methods.passes import spill
+from odesens.methods.passes.binomial import Binomial
 
 P, U = np.array([1.0, 0.9]), np.array([1.0, -0.5])
 KICKED = ods.Problem(
@@ -57,3 +62,38 @@ def test_a_pass_far_longer_than_the_tape_and_its_checkpoints_needs_no_budget():
     result = ods.gradient(problem, np.array([0.5]), **options)
     assert result.stats.replay.steps > result.stats.forward.steps == 150_000
     assert result.gradient[0] == pytest.approx(-np.exp(-0.5), rel=1e-10)
+
+
+@functools.cache
+def fewest_repeats(steps, checkpoints):
+    """The unrecorded steps that reversing these takes at best, by trying every place for a checkpoint."""
+    if steps == 1 or checkpoints == 1:
+        return steps * (steps - 1) // 2
+    return min(
+        k + fewest_repeats(k, checkpoints) + fewest_repeats(steps - k, checkpoints - 1)
+        for k in range(1, steps)
+    )
+
+
+@pytest.mark.parametrize("checkpoints", [1, 4])
+def test_the_binomial_schedule_repeats_the_fewest_steps_possible(checkpoints):
+    schedule = Binomial(checkpoints)
+    passing, load = jax.jit(schedule.passing), jax.jit(schedule.load)
+    for steps in (1, 2, 3, 5, 6, 15, 16, 23, 36):
+        stack, repeats = passing(schedule.blank(np.zeros(1)), 0, np.zeros(1), 10**9, True), 0
+        for wanted in reversed(range(steps)):
+            stack, start = load(stack, wanted)
+            repeats += wanted - int(start[0])
+            for step in range(int(start[0]), wanted + 1):
+                stack = passing(stack, step, np.full(1, float(step)), wanted, False)
+            assert stack.height <= checkpoints
+        assert repeats == fewest_repeats(steps, checkpoints)
+
+
+def test_binomial_checkpoints_give_the_discrete_adjoint_through_events_and_samples():
+    taped = ods.hvp(KICKED, P, U, method="discrete-adjoint")
+    found = ods.hvp(KICKED, P, U, method=BinomialAdjoint(12))
+    np.testing.assert_allclose(found.hvp, taped.hvp, rtol=1e-12)
+    steps = found.stats.forward.steps
+    r = next(r for r in range(99) if math.comb(12 + r, r) >= steps)
+    assert found.stats.replay.steps == pytest.approx((r + 1) * steps - math.comb(12 + r, r - 1), rel=0.03)
