@@ -119,11 +119,11 @@ def _resume(pool: "Pool", store: "Store", search: "Search", starts: Sequence["Ar
     from tqdm import tqdm
 
     from odesens.estimation.search import Run
-    from odesens.experiments.harness.fingerprint import model_fingerprint
+    from odesens.experiments.harness.keys import model_key
     from odesens.experiments.harness.pool import WorkerDied
 
     model = search.model
-    fingerprint = model_fingerprint(model.problem, model.p0)
+    fingerprint = model_key(model.problem, model.p0)
     settings = (
         model.space,
         model.method,
@@ -137,7 +137,7 @@ def _resume(pool: "Pool", store: "Store", search: "Search", starts: Sequence["Ar
     if runs:
         print(f"Reusing {len(runs)} of {len(starts)} starts from an earlier run.")
     waiting = [(i, start) for i, start in enumerate(starts) if i not in runs]
-    outcomes = pool.map(partial(_numbered, search), waiting)
+    outcomes = pool.map(partial(_numbered, search), waiting, models=[(model.problem, model.p0)])
     for outcome in tqdm(outcomes, "starts", len(waiting), leave=False, disable=len(waiting) < 2 or None):
         i, start = outcome.item
         if isinstance(outcome.error, WorkerDied):

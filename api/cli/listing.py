@@ -3,6 +3,7 @@
 import argparse
 import inspect
 from collections.abc import Callable
+from typing import Any
 
 from odesens.cli.common import Subparsers
 
@@ -42,8 +43,10 @@ def _problems() -> Rows:
 
 
 def _methods() -> Rows:
+    from odesens.experiments.harness.libraries.contestants import LIBRARIES
     from odesens.methods.registry import METHODS
 
+    known: dict[str, Any] = {**METHODS, **LIBRARIES}
     return [
         {
             "method": name,
@@ -51,7 +54,7 @@ def _methods() -> Rows:
             "computes": ", ".join(one.quantities),
             "summary": _summary(one),
         }
-        for name, one in METHODS.items()
+        for name, one in known.items()
     ]
 
 

@@ -1,5 +1,6 @@
 """`compare`: sweep the ways of computing one derivative, and measure the error and the cost of each."""
 
+import copy
 import dataclasses
 import functools
 import numbers
@@ -14,11 +15,12 @@ from tqdm import tqdm
 from odesens.core.accuracy import scales
 from odesens.core.errors import InputError, SolveError
 from odesens.core.parameters import describe
-from odesens.core.problem import Problem
+from odesens.core.problem import Joint, Problem
 from odesens.experiments.harness.comparison import Comparison
-from odesens.experiments.harness.environment import environment
-from odesens.experiments.harness.fingerprint import model_fingerprint
-from odesens.experiments.harness.plan import Run, Series, is_plain_ode, make_plan
+from odesens.experiments.harness.environment import conditions
+from odesens.experiments.harness.keys import UNKNOWN, Key, model_key
+from odesens.experiments.harness.libraries.contestants import Library
+from odesens.experiments.harness.plan import Run, Series, is_plain_ode, make_plan, with_method
 from odesens.experiments.harness.pool import Pool
 from odesens.experiments.harness.reference import Reference, confirmed_reference, exact_reference
 from odesens.experiments.harness.rows import leading_entries, tabulate
@@ -29,9 +31,8 @@ from odesens.experiments.report.files import PathLike, check_folder
 from odesens.integrators.registry import resolve_integrator
 from odesens.methods.calls.entry import value
 
-_OPTIONS = ("atol", "max_steps", "linear_solver", "memory")
-_REFERENCE_INTEGRATORS = ("bdf", "radau5", "dopri5", "dop853")
-_TRACED: dict[str, Problem] = {}
+_OPTIONS = ("atol", "max_steps", "linear_solver", "memory", "longest_step", "backend")
+_REFERENCE_INTEGRATORS = ("bdf", "radau5", "dopri5", "tsit5", "dop853")
 
 
 def compare(
@@ -69,7 +70,7 @@ def compare(
         steps: Relative steps for the difference methods, tried beside their own choice.
         exact: J as a JAX function of p, or the known derivative. Otherwise a reference is computed.
         name: The problem's name in the table and the report.
-        quick: Smaller defaults: one method of each family, one integrator, three tolerances.
+        quick: Smaller defaults: one method of each family and auto's, one integrator, three tolerances.
         discrete_error: Whether to measure discrete methods against the derivative of the discrete
             functional too. The default is to, unless `quick`.
         time_limit: Seconds of running for one method with one integrator, after which its remaining runs
@@ -78,8 +79,8 @@ def compare(
         workers: Run on this many local Dask workers.
         scheduler: Run on the Dask cluster at this address.
         progress: Show a progress bar on standard error.
-        options: `atol`, `max_steps`, `linear_solver` and `memory` go to every run. `method`, `integrator`,
-            `rtol` and `control` fix a setting, as in the other calls.
+        options: `atol`, `max_steps`, `linear_solver`, `memory`, `longest_step` and `backend` go to every run.
+            `method`, `integrator`, `rtol` and `control` fix a setting, as in the other calls.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an odesens.Problem, not a {type(problem).__name__}")
@@ -94,34 +95,39 @@ def compare(
     if store is not None:
         check_folder(store, [])
     pool, saved = Pool(workers, scheduler), Store(store)
-    digest = None if store is None else model_fingerprint(problem, p)
-    question = _question(
-        problem if digest is None else _as_it_is_now(problem, digest), p, quantity, u, options, plan
-    )
+    question = _question(_as_it_is_now(problem), p, quantity, u, options, plan)
+    if quick and swept["methods"] is None:
+        plan = with_method(plan, _chosen_by_auto(question, plan[0]))
     reference = None if exact is None else exact_reference(question, exact)
-    model = saved.key(digest, quantity, question.u, options)
+    model = saved.key(
+        UNKNOWN if store is None else model_key(question.problem, p), quantity, question.u, options
+    )
 
     runner = Runner(question, plan, not quick if discrete_error is None else discrete_error)
     total = sum(len(series.runs) for series in plan) + (reference is None)
     layout = "{n}/{total} runs |{bar:24}| {elapsed} {desc}"
     with pool, tqdm(total=total, disable=not progress, bar_format=layout, mininterval=1.0, miniters=1) as bar:
-        records = sweep(runner, pool, saved, model, time_limit, bar)
+        records, noise = sweep(runner, pool, saved, model, time_limit, bar)
         if reference is None:  # last, so that the runs above pay for their own compilation
             bar.set_description_str("reference")
-            reference = _reference(question, plan, records, pool, saved, model)
+            reference = _reference(runner, records, pool, saved, model)
             bar.update()
         bar.set_description_str("done", refresh=False)
 
     table = tabulate(question, name, plan, records, reference)
-    about = {
+    about: dict[str, Any] = {
         "problem": name,
         "quantity": quantity,
         "parameters": question.point.size,
         "entries": leading_entries(question, reference, records.values()),
         "options": {key: str(option) for key, option in options.items()},
         "time_limit": time_limit,
+        "noise": noise,
         "compilation_cache": bool(jax.config.values["jax_compilation_cache_dir"]),
-        **environment(),
+        **conditions(),
+    }
+    about["versions"] |= {
+        s.method.package: s.method.version for s in plan if isinstance(s.method, Library) and s.method.version
     }
     return Comparison(table, reference, about)
 
@@ -154,27 +160,30 @@ def _question(
     return dataclasses.replace(question, u=u)
 
 
-def _as_it_is_now(problem: Problem, digest: str) -> Problem:
-    """A copy that shares compiled code only with copies of the same fingerprint.
+def _chosen_by_auto(question: Question, series: Series) -> str | None:
+    """The name of the method, found without compiling it."""
+    keywords = question.keywords(series.runs[0].rtol, integrator=series.integrator, control=series.control)
+    with suppress(InputError):
+        return str(jax.eval_shape(lambda: question.ask(keywords)).method)
+    return None
 
-    Compiled code is kept by the identity of the user's functions. After a change to a global that they read,
-    it would give the old model's results, and those would be stored under the new model's key.
-    """
-    if digest not in _TRACED:
-        _TRACED.clear()
-        _TRACED[digest] = dataclasses.replace(problem, rhs=functools.partial(problem.rhs))
-    return _TRACED[digest]
+
+def _as_it_is_now(problem: Problem) -> Problem:
+    """A copy that is traced anew, as on a worker, in case a global that its functions read has changed."""
+    if isinstance(problem, Joint):
+        return dataclasses.replace(problem, experiments=tuple(map(copy.copy, problem.experiments)))
+    return copy.copy(problem)
 
 
 def _reference(
-    question: Question,
-    plan: list[Series],
+    runner: Runner,
     records: Mapping[tuple[int, Run], Record],
     pool: Pool,
     store: Store,
-    model: str,
+    model: Key,
 ) -> Reference:
     """Compute it with the integrator that did best at the tightest tolerance, and failing that with BDF."""
+    question, plan = runner.question, runner.plan
     if not any(record["status"] == "ok" for record in records.values()):
         return Reference("none", "No run finished, so no reference was computed.")
     finished = [
@@ -187,7 +196,9 @@ def _reference(
     key = store.key(model, "reference", tightest)
     if (record := store.get(key)) is not None:
         return Reference.from_record(record)
-    (outcome,) = pool.map(lambda rtol: confirmed_reference(question, integrators, rtol), [tightest])
+    (outcome,) = pool.map(
+        functools.partial(confirmed_reference, question, integrators), [tightest], **runner.contents
+    )
     if outcome.error is not None:
         return Reference("none", f"No errors are given, because the reference failed: {outcome.error!r}")
     reference: Reference = outcome.value

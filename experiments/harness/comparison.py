@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -17,6 +18,7 @@ from odesens.experiments.report.files import FORMAT_VERSION, PathLike, claim_fol
 from odesens.experiments.report.style import save_figure
 from odesens.experiments.report.tables import read_csv, write_csv
 
+_ADDED = dict.fromkeys(["seconds_low", "seconds_high"], "float64")  # since release 0.1.0
 # The work counters follow these.
 COLUMNS = {
     **dict.fromkeys(["problem", "quantity", "method", "integrator"], "str"),
@@ -29,9 +31,11 @@ COLUMNS = {
     "worker": "str",
     "resumed": "bool",
     "message": "str",
+    **_ADDED,
 }
-_FIGURE_FILES = [f"{name}.{kind}" for name in figures.FIGURES for kind in ("png", "pdf")]
-FILES = ("results.csv", "results.json", "report.html", *_FIGURE_FILES)
+_OPTIONAL_FILES = [f"{name}.{kind}" for name in figures.FIGURES for kind in ("png", "pdf")]
+_OPTIONAL_FILES += [f"{name}.tex" for name in findings.TABLES]
+FILES = ("results.csv", "results.json", "report.html", *_OPTIONAL_FILES)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +57,7 @@ class Comparison:
         return figures.draw(kind, self.table, self.reference)
 
     def save(self, folder: PathLike) -> Path:
-        """Write results.csv, results.json, the figures and report.html. Returns the report's path."""
+        """Write results.csv, results.json, figures, LaTeX tables and report.html, whose path it returns."""
         target = claim_folder(folder, FILES)
         reference = dataclasses.asdict(self.reference)
         if self.reference.values is not None:
@@ -64,16 +68,18 @@ class Comparison:
         write_atomically(target / "results.json", "{\n" + ",\n".join(lines) + "\n}\n")
 
         drawn = {kind: self.plot(kind) for kind in figures.available(self.table)}
-        for name in _FIGURE_FILES:  # an earlier comparison's figure must not pass for one of these
+        for name in _OPTIONAL_FILES:  # an earlier comparison's file must not pass for one of these
             (target / name).unlink(missing_ok=True)
         for kind, figure in drawn.items():
             save_figure(figure, target, kind)
+        for name, table in findings.tables(self.table, self.about).items():
+            write_atomically(target / f"{name}.tex", table.latex())
         page = findings.page(self.table, self.reference, self.about, drawn)
         return write_atomically(target / "report.html", page.html())
 
     @classmethod
     def load(cls, folder: PathLike) -> "Comparison":
-        """Read a folder that `save` wrote."""
+        """Read a folder that `save` wrote. Columns that an earlier release lacked are blank."""
         try:
             about = json.loads(Path(folder, "results.json").read_bytes())
             if (version := about.pop("format_version")) != FORMAT_VERSION:
@@ -81,6 +87,8 @@ class Comparison:
             reference = Reference.from_record(about.pop("reference"))
             table = read_csv(Path(folder, "results.csv"), COLUMNS)
             counters = dict.fromkeys(table.filter(regex="^(forward|backward|replay)_"), "Int64")
+            table = table.assign(**{name: np.nan for name in _ADDED if name not in table})
+            table = table[[*COLUMNS, *(name for name in table if name not in COLUMNS)]]
             table = table.fillna({"message": "", "worker": ""}).astype(COLUMNS | counters)
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"cannot read a comparison from {folder}: {error}") from error

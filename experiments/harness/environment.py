@@ -1,14 +1,23 @@
-"""The versions and hardware that a result was measured with."""
+"""The versions, hardware and settings that a result was measured with."""
 
 import os
 import platform
+import re
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
 import jax
 
-_PACKAGES = ("odesens", "jax", "jaxlib", "equinox", "numpy", "scipy", "numba")
+_PACKAGES = ("odesens", "jax", "jaxlib", "equinox", "numpy", "scipy", "numba", "llvmlite")
+# Whole families of variables, so that a new switch is not forgotten. Those that only name folders are not.
+_VARIABLES = re.compile(
+    r"ODESENS_(?!CACHE|DATA).*|XLA_.*|G?OMP_.*|MALLOC_.*|NUMBA_(?!CACHE).*|EQX_.*|.*_THREADS|NPROC"
+    r"|OPENBLAS_CORETYPE|LD_PRELOAD"
+)
+_JAX_OPTIONS = re.compile(
+    r"jax_(disable_|debug_(nans|infs)|cpu_enable_|default_matmul|num_cpu|.*optimization)"
+)
 
 
 def versions() -> dict[str, str]:
@@ -34,9 +43,21 @@ def hardware() -> dict[str, str]:
     return found
 
 
+def settings() -> dict[str, str]:
+    """The environment variables and the options of JAX that can change a time."""
+    found = {name: value for name, value in os.environ.items() if _VARIABLES.fullmatch(name)}
+    found |= {name: str(value) for name, value in jax.config.values.items() if _JAX_OPTIONS.match(name)}
+    return dict(sorted(found.items()))
+
+
 def environment() -> dict[str, dict[str, str]]:
-    """Both, ready for JSON."""
+    """The versions and the hardware, ready for JSON."""
     return {"versions": versions(), "hardware": hardware()}
+
+
+def conditions() -> dict[str, dict[str, str]]:
+    """All that a time depends on, beside the work itself."""
+    return environment() | {"settings": settings()}
 
 
 def describe(recorded: dict[str, dict[str, str]]) -> dict[str, str]:

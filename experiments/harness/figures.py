@@ -1,6 +1,7 @@
-"""The figures of a comparison."""
+"""The figures of a comparison. Up to four panels fit one column of a journal; more take both."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,18 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from odesens.experiments.harness.reference import Reference
 from odesens.experiments.report.escape import mathtext
-from odesens.experiments.report.style import looks, new_figure, paper_style
+from odesens.experiments.report.style import COLUMN_WIDTH, Look, in_words, looks, new_figure, paper_style
 
 SERIES = ["method", "integrator", "control"]
 _FLOOR = 1e-16  # where an error of zero is drawn
 _DASHES = {"derivative": "-", "state": (0, (4, 2)), "discrete": (0, (1, 1.5))}
 _UNRESOLVED: dict[str, Any] = {"color": "0.5", "alpha": 0.13, "linewidth": 0, "zorder": 0}
 _ERROR = "Relative error"
+_TIME = ("milliseconds", "Run time (ms)")
+_MOST_CURVES = 5
+_FAMILIES = {"discrete": "discrete methods", "continuous": "continuous methods", "difference": "differences"}
+
+Looks = Mapping[str, Look]
 
 
 def short(number: float) -> str:
@@ -49,127 +55,156 @@ def _stepped(table: pd.DataFrame) -> pd.DataFrame:
     return _measured(table).dropna(subset="step")
 
 
-def _panels(titles: list[str], xlabel: str, ylabel: str) -> tuple[Figure, list[Axes]]:
-    columns = 2 if len(titles) == 4 else min(len(titles), 3)
+def panel_titles(rows: pd.DataFrame) -> pd.Series:
+    """Each row's panel: its integrator's, or if that is crowded, its family's. Libraries share one."""
+    home = rows["integrator"].map(in_words).mask(rows["family"] == "library", "Other libraries")
+    curves = rows[SERIES].agg(" ".join, axis=1).groupby(home).transform("nunique")
+    family = rows["family"].map(lambda name: _FAMILIES.get(name, "other methods"))
+    return home.mask((curves > _MOST_CURVES) & (rows["family"] != "library"), home + ", " + family)
+
+
+def panels(titles: list[str], xlabel: str, ylabel: str) -> tuple[Figure, list[Axes]]:
+    """Logarithmic panels with the same limits."""
+    columns = 1 if len(titles) <= 4 else 2 if len(titles) <= 6 else 3
     rows = -(-len(titles) // columns)
-    size: dict[str, Any] = {"width": 5.2, "height": 3.9} if columns == 1 else {"height": 1.0 + 2.7 * rows}
+    size = {"width": COLUMN_WIDTH * min(columns, 2), "height": 0.4 + (2.2 if rows == 1 else 1.65) * rows}
     figure, grid = new_figure(rows, columns, sharex=True, sharey=True, **size)
-    for axes, title in zip(grid.flat, titles, strict=False):
-        axes.set(xscale="log", yscale="log", xlabel=xlabel, ylabel=ylabel, title=mathtext(title))
+    for index, (axes, title) in enumerate(zip(grid.flat, titles, strict=False)):
+        lowest = index >= len(titles) - columns
+        axes.set(xscale="log", yscale="log", title=mathtext(title))
+        axes.set(xlabel=xlabel * lowest, ylabel=ylabel * (index % columns == 0))
+        axes.tick_params(labelbottom=lowest)
     for spare in grid.flat[len(titles) :]:
         spare.remove()
     return figure, list(grid.flat[: len(titles)])
 
 
-def _finish(figure: Figure, reference: Reference, error_axis: str, handles: list[Any]) -> None:
-    """Shade what the reference cannot resolve, and put one legend under the panels."""
+def finish(figure: Figure, handles: list[Any]) -> None:
+    """Choose ticks that can be read, and make room for one legend under the panels."""
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        if axis.get_scale() != "log":
+            continue
+        if (decades := np.ptp(np.log10(axis.get_view_interval()))) > 2.2:
+            axis.set_major_locator(LogLocator(numticks=6))
+        else:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades > 0.7 else (1, 1.5, 2, 3, 5, 7)))
+            axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
+    labels = [handle.get_label() for handle in handles]
+    columns = max(1, int(figure.get_figwidth() / (0.42 + 0.052 * max(map(len, labels)))))
+    layout = {"ncols": min(columns, len(labels)), "columnspacing": 1.0, "handletextpad": 0.5, "fontsize": 7}
+    figure.legend(handles, labels, loc="outside lower center", **layout)
+    figure.set_figheight(figure.get_figheight() + 0.1 + 0.15 * -(-len(labels) // columns))
+
+
+def _unresolved(figure: Figure, reference: Reference, error_axis: str) -> list[Any]:
+    """Shade the errors that the reference cannot resolve. Returns the legend's entry, if there are any."""
     low, high = getattr(figure.axes[0], f"get_{error_axis}lim")()
     edge = reference.uncertainty or 0.0
-    shaded = reference.kind == "confirmed" and edge > low
+    if reference.kind != "confirmed" or edge <= low:
+        return []
     for axes in figure.axes:
-        if shaded:
-            (axes.axvspan if error_axis == "x" else axes.axhspan)(low, edge, **_UNRESOLVED)
-            axes.set(**{f"{error_axis}lim": (low, high)})
-        for axis in (axes.xaxis, axes.yaxis):
-            if np.ptp(np.log10(axis.get_view_interval())) > 1.5:
-                axis.set_major_locator(
-                    LogLocator(numticks=5 if len(figure.axes) > 2 and axis is axes.xaxis else 8)
-                )
-            else:
-                axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
-                axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter(NullFormatter())
-        axes.label_outer()
-    if shaded:
-        handles = [*handles, Patch(label="not resolved", **_UNRESOLVED)]
-    labels = [handle.get_label() for handle in handles]
-    columns = max(1, int(figure.get_figwidth() / (0.55 + 0.062 * max(map(len, labels)))))
-    figure.legend(
-        handles, labels, loc="outside lower center", ncols=min(columns, len(labels)), columnspacing=1.2
-    )
+        (axes.axvspan if error_axis == "x" else axes.axhspan)(low, edge, **_UNRESOLVED)
+        axes.set(**{f"{error_axis}lim": (low, high)})
+    return [Patch(label="not resolved", **_UNRESOLVED)]
 
 
-def _line(axes: Axes, rows: pd.DataFrame, x: str, y: str, **style: Any) -> None:
-    sns.lineplot(rows, x=x, y=y, ax=axes, sort=False, estimator=None, legend=False, **style)
-
-
-def _style(colour: Any, marker: str | None, kind: str = "derivative") -> dict[str, Any]:
-    """Filled markers on a solid line for the default control; hollow ones on a broken line otherwise."""
-    face = colour if kind == "derivative" else "white"
-    marks = {"marker": marker, "markerfacecolor": face, "markeredgecolor": colour, "markeredgewidth": 0.9}
-    return {"color": colour, "linestyle": _DASHES[kind], "linewidth": 1.2, "markersize": 4.5, **marks}
-
-
-def _by_method(
-    rows: pd.DataFrame, reference: Reference, x: tuple[str, str], y: tuple[str, str], discrete: bool = False
-) -> Figure:
-    """A panel for each integrator, and in it a line for each method and control."""
-    look, integrators = looks(rows["method"]), list(rows["integrator"].unique())
-    figure, panels = _panels(integrators, x[1], y[1])
-    for (method, integrator, control), line in rows.groupby(SERIES, sort=False):
-        axes, line = panels[integrators.index(integrator)], line.sort_values("rtol")
-        _line(axes, line, x[0], y[0], **_style(*look[method], control))
-        if discrete and control == rows["control"].iloc[0] and line["discrete_error"].notna().any():
-            line = line.assign(error=line["discrete_error"].clip(lower=_FLOOR))
-            _line(axes, line, x[0], y[0], **_style(*look[method], "discrete"))
-    handles = [Line2D([], [], label=mathtext(name), **_style(*look[name])) for name in look]
-    if (rows["control"] == "state").any():
-        handles.append(Line2D([], [], label="state-only control", **_style("0.25", "o", "state")))
-    if discrete and rows["discrete_error"].notna().any():
-        handles.append(Line2D([], [], label="vs discrete functional", **_style("0.25", "o", "discrete")))
-    _finish(figure, reference, "x" if x[0] == "error" else "y", handles)
+def blank(reason: str) -> Figure:
+    figure = Figure(figsize=(COLUMN_WIDTH, 1.0))
+    figure.text(0.5, 0.5, reason, ha="center")
     return figure
 
 
-def _work_precision(rows: pd.DataFrame, reference: Reference) -> Figure:
-    rows = rows.assign(milliseconds=1e3 * rows["seconds"])
-    return _by_method(rows, reference, ("error", _ERROR), ("milliseconds", "Run time (ms)"))
+def _line(axes: Axes, rows: pd.DataFrame, x: str, y: str, **style: Any) -> None:
+    axes.plot(rows[x], rows[y], **style)
 
 
-def _work_counts(rows: pd.DataFrame, reference: Reference) -> Figure:
-    return _by_method(rows, reference, ("error", _ERROR), ("work", "Right-hand sides, all passes"))
+def style(colour: Any, marker: str | None, kind: str = "derivative") -> dict[str, Any]:
+    """Filled markers on a solid line for the default control; hollow ones on a broken line otherwise."""
+    face = colour if kind == "derivative" else "white"
+    marks = {"marker": marker, "markerfacecolor": face, "markeredgecolor": colour, "markeredgewidth": 0.9}
+    return {"color": colour, "linestyle": _DASHES[kind], "linewidth": 1.2, "markersize": 3.8, **marks}
 
 
-def _tolerance(rows: pd.DataFrame, reference: Reference) -> Figure:
-    return _by_method(rows, reference, ("rtol", "Tolerance (rtol)"), ("error", _ERROR), discrete=True)
+def keys(rows: pd.DataFrame, look: Looks) -> list[Line2D]:
+    """The legend's entries for the methods and controls of these rows."""
+    names = rows["method"].unique()
+    handles = [Line2D([], [], label=mathtext(in_words(name)), **style(*look[name])) for name in names]
+    if (rows["control"] == "state").any():
+        handles.append(Line2D([], [], label="state-only control", **style("0.25", "o", "state")))
+    return handles
 
 
-def _difference_steps(rows: pd.DataFrame, reference: Reference) -> Figure:
+def _by_method(
+    rows: pd.DataFrame,
+    look: Looks,
+    reference: Reference,
+    x: tuple[str, str],
+    y: tuple[str, str],
+    discrete: bool = False,
+) -> Figure:
+    """A line for each series, with bars for the intervals of its times."""
+    rows = rows.assign(milliseconds=1e3 * rows["seconds"], panel=panel_titles(rows))
+    titles = list(rows["panel"].unique())
+    figure, grid = panels(titles, x[1], y[1])
+    for (method, _, control), line in rows.groupby(SERIES, sort=False):
+        axes, line = grid[titles.index(line["panel"].iloc[0])], line.sort_values("rtol")
+        _line(axes, line, x[0], y[0], **style(*look[method], control))
+        low, high = 1e3 * line[["seconds_low", "seconds_high"]].to_numpy().T
+        if y[0] == "milliseconds":
+            axes.vlines(line[x[0]], low, high, look[method].colour, linewidth=0.8)
+        elif x[0] == "milliseconds":
+            axes.hlines(line[y[0]], low, high, look[method].colour, linewidth=0.8)
+        if discrete and control == rows["control"].iloc[0] and line["discrete_error"].notna().any():
+            line = line.assign(error=line["discrete_error"].clip(lower=_FLOOR))
+            _line(axes, line, x[0], y[0], **style(*look[method], "discrete"))
+    handles = keys(rows, look)
+    if discrete and rows["discrete_error"].notna().any():
+        handles.append(Line2D([], [], label="vs discrete functional", **style("0.25", "o", "discrete")))
+    if "error" in (x[0], y[0]):
+        handles += _unresolved(figure, reference, "x" if x[0] == "error" else "y")
+    finish(figure, handles)
+    return figure
+
+
+def _difference_steps(rows: pd.DataFrame, _: Looks, reference: Reference) -> Figure:
     rtols = sorted(rows["rtol"].unique(), reverse=True)
     colours = sns.color_palette("mako_r", len(rtols))
-    styles = {rtol: _style(colours[i], "os^Dv"[i % 5]) for i, rtol in enumerate(rtols)}
+    styles = {rtol: style(colours[i], "os^Dv"[i % 5]) for i, rtol in enumerate(rtols)}
     groups = rows.groupby(["method", "integrator"], sort=False)
-    figure, panels = _panels([", ".join(names) for names, _ in groups], "Difference step", _ERROR)
-    for axes, (_, group) in zip(panels, groups, strict=True):
+    figure, grid = panels([", ".join(map(in_words, names)) for names, _ in groups], "Difference step", _ERROR)
+    for axes, (_, group) in zip(grid, groups, strict=True):
         for rtol, line in group.groupby("rtol"):
             _line(axes, line.sort_values("step"), "step", "error", **styles[rtol])
-    _finish(figure, reference, "y", [Line2D([], [], label=f"rtol {short(r)}", **styles[r]) for r in rtols])
+    handles = [Line2D([], [], label=f"rtol {short(r)}", **styles[r]) for r in rtols]
+    finish(figure, handles + _unresolved(figure, reference, "y"))
     return figure
 
 
 class _Kind(NamedTuple):
     select: Callable[[pd.DataFrame], pd.DataFrame]
-    draw: Callable[[pd.DataFrame, Reference], Figure]
+    draw: Callable[[pd.DataFrame, Looks, Reference], Figure]
     caption: str
 
 
 FIGURES = {
     "work-precision": _Kind(
         _tuned,
-        _work_precision,
+        partial(_by_method, x=("error", _ERROR), y=_TIME),
         "Run time, without compilation, against error; a point for each tolerance, and lower left is better. "
-        "A difference method is shown at its best step, which only the reference can reveal.",
+        "Bars are 95% intervals. A difference method is shown at its best step, which only the reference can "
+        "reveal.",
     ),
     "work-counts": _Kind(
         _counted,
-        _work_counts,
+        partial(_by_method, x=("error", _ERROR), y=("work", "Right-hand sides")),
         "Evaluations of the model and of its sensitivity or adjoint equations, against error. The counts do "
         "not depend on the machine, but an "
         "evaluation for many directions at once counts as one.",
     ),
     "tolerance": _Kind(
         _tuned,
-        _tolerance,
+        partial(_by_method, x=("rtol", "Tolerance (rtol)"), y=("error", _ERROR), discrete=True),
         "Error against tolerance. Any dashed line controls only the error of the state. Any dotted line is "
         "the error against the exact derivative of the functional that a discrete method's own steps define.",
     ),
@@ -190,8 +225,6 @@ def available(table: pd.DataFrame) -> list[str]:
 def draw(name: str, table: pd.DataFrame, reference: Reference) -> Figure:
     rows = FIGURES[name].select(table)
     with paper_style():
-        if len(rows):
-            return FIGURES[name].draw(rows, reference)
-        figure = Figure(figsize=(4.0, 1.0))
-        figure.text(0.5, 0.5, "No run has an error to show here.", ha="center")
-        return figure
+        if rows.empty:
+            return blank("No run has anything to show here.")
+        return FIGURES[name].draw(rows, looks(table["method"]), reference)

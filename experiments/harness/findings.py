@@ -11,12 +11,13 @@ from matplotlib.figure import Figure
 from odesens.experiments.harness.environment import describe
 from odesens.experiments.harness.figures import FIGURES, SERIES, short
 from odesens.experiments.harness.reference import Reference
+from odesens.experiments.harness.verdicts import best_first, verdicts
 from odesens.experiments.report.escape import one_line
 from odesens.experiments.report.page import Block, Bullets, Facts, Heading, Note, Page, Plot
-from odesens.experiments.report.tables import Table
+from odesens.experiments.report.tables import Table, format_cell
 
 _QUANTITIES = {"gradient": "gradient", "hvp": "Hessian-vector product", "hessian": "Hessian"}
-_TARGETS = (1e-3, 1e-6, 1e-9)
+TABLES = ("summary", "entries", "unfinished", "runs")
 _FORMATS = {"error": ".1e", "discrete error": ".1e", "compile (s)": ".1f"}
 _HEADINGS = {
     "discrete_error": "discrete error",
@@ -28,58 +29,28 @@ _HEADINGS = {
 }
 
 
-def _best_first(table: pd.DataFrame) -> pd.DataFrame:
-    """Finished runs, by error; without a reference, by tolerance."""
-    return table[table["status"] == "ok"].sort_values(["error", "rtol"], kind="stable")
-
-
 def summary(table: pd.DataFrame) -> pd.DataFrame:
     """The most accurate run of each series, with the time that the series took to compile."""
     compiled = table.groupby(SERIES, sort=False)["compile_seconds"].transform("max")
-    best = _best_first(table.assign(compile_seconds=compiled)).drop_duplicates(SERIES).sort_index()
+    best = best_first(table.assign(compile_seconds=compiled)).drop_duplicates(SERIES).sort_index()
     columns = [*SERIES, "rtol", "step", "error", "discrete_error", "seconds", "cost_ratio", "compile_seconds"]
+    columns += ["seconds_low", "seconds_high"]
     return best[columns].reset_index(drop=True)
 
 
 def _shown(rows: pd.DataFrame, caption: str = "") -> Table:
     settings = {name: rows[name].map(short, na_action="ignore") for name in ("rtol", "step")}
-    rows = rows.assign(seconds=1e3 * rows["seconds"], **settings)
+    low, high = (1e3 * rows[name].dropna() for name in ("seconds_low", "seconds_high"))
+    interval = pd.Series(
+        [f"{format_cell(a)} to {format_cell(b)}" for a, b in zip(low, high, strict=True)], low.index, object
+    )
+    rows = rows.assign(seconds=1e3 * rows["seconds"], **settings).drop(
+        columns=["seconds_low", "seconds_high"]
+    )
+    rows.insert(list(rows).index("seconds") + 1, "interval", interval)
     if len(rows):
         rows = rows.dropna(axis="columns", how="all")
     return Table(rows.rename(columns=_HEADINGS), caption, _FORMATS)
-
-
-def _who(row: pd.Series) -> str:
-    details = [row["integrator"], f"rtol {short(row['rtol'])}"]
-    details += [f"step {short(row['step'])}"] if pd.notna(row["step"]) else []
-    details += ["state-only control"] if row["control"] == "state" else []
-    return f"{row['method']} ({', '.join(details)})"
-
-
-def _verdicts(table: pd.DataFrame, reference: Reference) -> list[str]:
-    measured = _best_first(table).dropna(subset="error")
-    lines = []
-    for target in _TARGETS:
-        enough = measured[measured["error"] <= target]
-        if len(enough) and target >= (reference.uncertainty or 0.0):
-            row = enough.loc[enough["seconds"].idxmin()]
-            lines.append(
-                f"Fastest to an error of {short(target)}: {_who(row)}, in {1e3 * row['seconds']:.3g} ms."
-            )
-    for _, row in measured.drop_duplicates("family").sort_index().iterrows():
-        lines.append(f"Best of the {row['family']} family: {_who(row)}, with an error of {row['error']:.1e}.")
-    return lines
-
-
-def _agreement(table: pd.DataFrame) -> list[str]:
-    """The errors of two runs bound their distance from each other."""
-    best = _best_first(table).dropna(subset="error").drop_duplicates("method").set_index("method")["error"]
-    continuous = "adjoint" if table["quantity"].iloc[0] == "gradient" else "dsoa"
-    if "discrete-adjoint" not in best or continuous not in best:
-        return []
-    bound = best["discrete-adjoint"] + best[continuous]
-    verb = "agree to within" if bound < 1e-3 else "may differ by up to"
-    return [f"The discrete and the continuous adjoint (discrete-adjoint, {continuous}) {verb} {bound:.1e}."]
 
 
 def _unfinished(table: pd.DataFrame) -> pd.DataFrame:
@@ -89,7 +60,7 @@ def _unfinished(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _side_by_side(table: pd.DataFrame, entries: Mapping[str, Any]) -> Table:
-    best = _best_first(table).drop_duplicates("method").sort_index()
+    best = best_first(table).drop_duplicates("method").sort_index()
     rows = [["reference", *entries["reference"]]] if entries["reference"] else []
     rows += [[method, *entries["runs"][index]] for index, method in best["method"].items()]
     return Table(
@@ -97,6 +68,21 @@ def _side_by_side(table: pd.DataFrame, entries: Mapping[str, Any]) -> Table:
         "The entries that weigh most, from each method's most accurate run.",
         dict.fromkeys(entries["names"], ".9g"),
     )
+
+
+def tables(table: pd.DataFrame, about: Mapping[str, Any]) -> dict[str, Table]:
+    """The report's tables that have any rows, by the names in `TABLES`."""
+    best = summary(table)
+    columns = [*SERIES, "rtol", "step", "status", "error", "seconds", "seconds_low", "seconds_high"]
+    every = table.filter([*columns, "forward_steps", "backward_steps"])
+    own = "A blank step is the method's own choice."
+    found = {
+        "summary": _shown(best, f"{about['problem']}: the most accurate run of each method. {own}"),
+        "entries": _side_by_side(table, about["entries"]),
+        "unfinished": Table(_unfinished(table)),
+        "runs": _shown(every, f"{about['problem']}: all runs. results.csv has every work counter."),
+    }
+    return {name: one for name, one in found.items() if len(one.frame)}
 
 
 def _headline(table: pd.DataFrame, reference: Reference, about: Mapping[str, Any]) -> tuple[str, str]:
@@ -126,7 +112,7 @@ def text(table: pd.DataFrame, reference: Reference, about: Mapping[str, Any]) ->
         wrapped([title, subtitle]),
         "The most accurate run of each method:\n" + _shown(best).text() if len(best) else "",
         wrapped([reference.description]),
-        wrapped([*_agreement(table), *_verdicts(table, reference)]),
+        wrapped(verdicts(table, reference, about)),
         wrapped(["Not finished:", *failures]) if failures else "",
     ]
     return "\n\n".join(filter(None, parts))
@@ -140,25 +126,30 @@ def page(
     plots = [Plot(figure, name, FIGURES[name].caption) for name, figure in drawn.items()]
     blocks: list[Block] = [
         Note(reference.description, "warning" if reference.values is None else "good"),
-        Bullets([*_agreement(table), *_verdicts(table, reference)]),
+        Bullets(verdicts(table, reference, about)),
         *plots[:1],
     ]
-    if len(best := summary(table)):
-        caption = "The most accurate run of each method. A blank step is the method's own choice."
-        blocks += [Heading("Methods"), _shown(best, caption), _side_by_side(table, about["entries"])]
+    shown = tables(table, about)
+    if "summary" in shown:
+        blocks += [Heading("Methods"), shown["summary"], shown["entries"]]
     if plots[1:]:
         blocks += [Heading("Work, tolerance and step"), *plots[1:]]
-    if len(unfinished := _unfinished(table)):
-        blocks += [Heading("Runs that did not finish"), Table(unfinished)]
+    if "unfinished" in shown:
+        blocks += [Heading("Runs that did not finish"), shown["unfinished"]]
 
     cached = " Compiled code was cached on disk, so a repeated comparison compiles faster."
+    clock = "A time is the shortest of repeated calls, and its ratio is to a plain simulation."
+    if about.get("noise"):
+        clock = (
+            "All runs, and the plain simulations that they are divided by, were timed in shuffled rounds in "
+            f"one process ({about['noise']['worker']}). A time is a median, with its 95% confidence interval."
+        )
     settings = {"atol": "rtol / 100", **about["options"], "time limit": f"{about['time_limit']:g} s a method"}
     blocks += [
         Heading("How it was measured"),
         "The error is the max-norm of the difference from the reference over the max-norm of the reference, "
         "after scaling each parameter by its size. The discrete error is the same measure against the exact "
-        "derivative of the discrete functional. A time is the shortest of repeated calls to compiled code, "
-        "and its ratio is to a plain simulation on the same worker." + cached * about["compilation_cache"],
+        "derivative of the discrete functional. " + clock + cached * about["compilation_cache"],
         Facts(
             {
                 "Settings": ", ".join(f"{name} = {setting}" for name, setting in settings.items()),
@@ -167,11 +158,6 @@ def page(
             }
         ),
         Heading("All runs"),
-        _shown(
-            table.filter(
-                [*SERIES, "rtol", "step", "status", "error", "seconds", "forward_steps", "backward_steps"]
-            ),
-            "results.csv has these rows with every work counter.",
-        ),
+        shown["runs"],
     ]
     return Page(title, blocks, subtitle)

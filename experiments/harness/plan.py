@@ -9,7 +9,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from odesens.core.errors import InputError
-from odesens.core.problem import Problem
+from odesens.core.problem import Joint, Problem
+from odesens.experiments.harness.libraries.contestants import LIBRARIES, Library
 from odesens.integrators.protocol import Integrator
 from odesens.integrators.registry import INTEGRATORS, resolve_integrator
 from odesens.methods.differences import FiniteDifference, FiniteDifferenceAdjoint
@@ -20,11 +21,12 @@ CONTROLS = ("derivative", "state")
 
 _RTOLS, _QUICK_RTOLS = (1e-4, 1e-6, 1e-8, 1e-10), (1e-4, 1e-6, 1e-8)
 _STEPS, _QUICK_STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8), (1e-2, 1e-4, 1e-6)
-# Left out unless asked for: gradients that repeat another method's, and plain autodiff, which is a check.
+# Left out unless asked for: checks, savers of memory, and gradients that repeat another method's.
+_RARE = {"unrolled", "binomial-adjoint"}
 _ON_REQUEST = {
-    "gradient": {"unrolled", "discrete-hybrid", "hybrid", "dsoa"},
-    "hvp": {"unrolled"},
-    "hessian": {"unrolled"},
+    "gradient": {*_RARE, "discrete-hybrid", "hybrid", "dsoa"},
+    "hvp": _RARE,
+    "hessian": _RARE,
 }
 # Differences are also shown at their most accurate.
 FROZEN_FD, CENTRAL_FD_ADJOINT = FiniteDifference(mesh="frozen"), FiniteDifferenceAdjoint(scheme="central")
@@ -62,12 +64,18 @@ class Series:
         return self.method if run.step is None else dataclasses.replace(self.method, step=run.step)
 
     @cached_property
+    def stepper(self) -> str:
+        """The name of our integrator, which for another library only picks its counterpart."""
+        return _label(resolve_integrator(self.integrator), INTEGRATORS)
+
+    @cached_property
     def names(self) -> dict[str, str]:
+        library = self.method if isinstance(self.method, Library) else None
         return {
             "method": _label(self.method, METHODS),
             "family": self.method.family,
-            "integrator": _label(resolve_integrator(self.integrator), INTEGRATORS),
-            "control": self.control,
+            "integrator": library.solver(resolve_integrator(self.integrator)) if library else self.stepper,
+            "control": library.control if library else self.control,
         }
 
 
@@ -79,7 +87,15 @@ def principals(quantity: str) -> tuple[str, str, str]:
 
 
 def is_plain_ode(problem: Problem) -> bool:
-    return problem.kind == "ode" and problem.mass is None
+    return all(one.kind == "ode" and one.mass is None for one in _experiments(problem))
+
+
+def is_steady(problem: Problem) -> bool:
+    return all(one.kind == "steady" for one in _experiments(problem))
+
+
+def _experiments(problem: Problem) -> Sequence[Problem]:
+    return problem.experiments if isinstance(problem, Joint) else [problem]
 
 
 def make_plan(
@@ -120,7 +136,9 @@ def make_plan(
         for integrator, control, method in itertools.product(steppers, dict.fromkeys(modes), chosen)
         if method.family != "difference" or control == modes[0]
     ]
-    if methods is None and not quick and problem.kind != "steady":
+    # Two integrators or controls may mean the same to another library.
+    plan = list({tuple(one.names.values()): one for one in plan}.values())
+    if methods is None and not quick and not is_steady(problem):
         sharper = [method for method in (FROZEN_FD, CENTRAL_FD_ADJOINT) if quantity in method.quantities]
         plan += [series(method, steppers[0], modes[0]) for method in sharper]
         leading = [METHODS[name] for name in principals(quantity)]
@@ -129,6 +147,14 @@ def make_plan(
         if integrators is None and is_plain_ode(problem):
             plan += [series(method, "dopri5", modes[0]) for method in leading]
     return plan
+
+
+def with_method(plan: list[Series], name: str | None) -> list[Series]:
+    """The plan with this method too, set up like its first one, unless it is there already."""
+    if name is None or any(series.names["method"] == name for series in plan):
+        return plan
+    like_first = [series for series in plan if series.method is plan[0].method]
+    return [*plan, *(dataclasses.replace(series, method=METHODS[name]) for series in like_first)]
 
 
 def _label(thing: Any, registry: Mapping[str, Any]) -> str:
@@ -156,9 +182,15 @@ def _methods(methods: Any, quantity: str, quick: bool) -> list[Any]:
         own = [name for name, method in able.items() if not type(method).__module__.startswith("odesens.")]
         usual = principals(quantity) if quick else [n for n in able if n not in _ON_REQUEST[quantity]]
         return [able[name] for name in dict.fromkeys([*usual, *own])]
-    chosen = [_Auto() if one == "auto" else resolve_method(one) for one in asked]
+    chosen = list(map(_resolved, asked))
     _require_distinct("method", chosen, METHODS)
     return chosen
+
+
+def _resolved(method: Any) -> Any:
+    if isinstance(method, str) and method not in METHODS and method in ("auto", *LIBRARIES):
+        return LIBRARIES.get(method, _Auto())
+    return method if isinstance(method, Library) else resolve_method(method)
 
 
 def _require_distinct(kind: str, things: list[Any], registry: Mapping[str, Any]) -> None:

@@ -13,7 +13,7 @@ import threading
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from importlib import import_module
@@ -22,6 +22,9 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar
 import jax
 
 from odesens.core.errors import InputError, SolveError
+from odesens.core.problem import Problem
+from odesens.experiments.harness.environment import conditions
+from odesens.experiments.harness.keys import UNKNOWN, Key, digest, is_importable, model_key, source_key
 
 T = TypeVar("T")
 
@@ -44,6 +47,25 @@ class Outcome(Generic[T]):
 
 class WorkerDied(SolveError):
     """A call took down every worker that tried it."""
+
+
+class StaleWorker(SolveError):
+    """A worker rebuilt something other than what it was sent."""
+
+
+class _Parcel(NamedTuple):
+    """A function, with the problems and the user's other objects that it holds."""
+
+    function: Callable[[Any], Any]
+    models: Sequence[tuple[Problem, Any]]
+    objects: Sequence[object]
+
+    def keys(self) -> tuple[tuple[str, Key], ...]:
+        return (
+            ("odesens", source_key()),
+            *(("the model", model_key(problem, p)) for problem, p in self.models),
+            *((type(thing).__name__, digest(thing)) for thing in self.objects),
+        )
 
 
 class _Job(NamedTuple):
@@ -81,14 +103,30 @@ class Pool:
         self._client = None
         self._cleanup.close()
 
-    def map(self, function: Callable[[T], Any], items: Iterable[T]) -> Iterator[Outcome[T]]:
+    def map(
+        self,
+        function: Callable[[T], Any],
+        items: Iterable[T],
+        *,
+        models: Sequence[tuple[Problem, Any]] = (),
+        objects: Sequence[object] = (),
+    ) -> Iterator[Outcome[T]]:
         """Yield the outcome of `function(item)` for each item, as they finish.
 
-        A worker unpickles `function` once, so a problem bound into it is compiled once on each worker.
+        A worker unpickles `function` once, so a problem bound into it is compiled once on each worker. What
+        comes from a module is not sent but imported there, perhaps long ago. So list the function's `models`,
+        as (problem, p), and `objects` such as methods: a worker whose copy differs raises `StaleWorker`.
         """
-        return self.map_chains(function, ([item] for item in items))
+        return self.map_chains(function, ([item] for item in items), models=models, objects=objects)
 
-    def map_chains(self, function: Callable[[T], Any], chains: Iterable[Iterable[T]]) -> Iterator[Outcome[T]]:
+    def map_chains(
+        self,
+        function: Callable[[T], Any],
+        chains: Iterable[Iterable[T]],
+        *,
+        models: Sequence[tuple[Problem, Any]] = (),
+        objects: Sequence[object] = (),
+    ) -> Iterator[Outcome[T]]:
         """Like `map`, but the items of a chain run in order on one worker, and so share compiled code.
 
         The next item is drawn from a chain only after the caller has seen the outcome of the last.
@@ -97,8 +135,14 @@ class Pool:
             return (_call(function, item, LOCAL) for chain in chains for item in chain)
         # Only local workers are sure to see this machine's compilation cache.
         cache = jax.config.values["jax_compilation_cache_dir"] if self._scheduler is None else None
-        task = functools.partial(_call_on_worker, _pickle(function), cache)
+        parcel = _Parcel(function, models, list(filter(is_importable, objects)))
+        task = functools.partial(_call_on_worker, _pickle(parcel), parcel.keys(), cache)
         return _Dispatcher(self._client, task, self._patience).run(chains)
+
+    def conditions(self) -> Any:
+        """The versions, hardware and settings where a single call would run."""
+        (outcome,) = self.map(lambda _: conditions(), [None])
+        return outcome.value
 
     def _connect(self, cleanup: ExitStack) -> Any:
         try:
@@ -187,6 +231,8 @@ class _Dispatcher:
             done = future.result(timeout=self._patience)
         except (distributed.KilledWorker, distributed.CancelledError, TimeoutError):
             return None
+        except StaleWorker as error:
+            raise StaleWorker(str(error)) from None
         except Exception as error:
             raise SolveError(f"a Dask worker could not take the work: {error!r}") from error
         return Outcome(job.item, done.value, done.error, done.worker)
@@ -219,10 +265,23 @@ def _call(function: Callable[[T], Any], item: T, worker: str) -> Outcome[T]:
         return Outcome(item, error=error, worker=worker)
 
 
-_unpickle_once = functools.lru_cache(maxsize=4)(pickle.loads)
+@functools.lru_cache(maxsize=4)
+def _unpack(pickled: bytes, expected: tuple[tuple[str, Key], ...], worker: str) -> Callable[[Any], Any]:
+    parcel: _Parcel = pickle.loads(pickled)
+    cure = "It may hold an old copy of a module, or other versions; update the workers and restart them"
+    try:
+        found = parcel.keys()
+    except InputError as error:
+        raise StaleWorker(f"Dask {worker} cannot rebuild the model: {error}. {cure}") from None
+    for (what, theirs), (_, ours) in zip(expected, found, strict=True):
+        if theirs is not UNKNOWN and ours != theirs:
+            raise StaleWorker(f"on Dask {worker}, {what} is not the same as in this process. {cure}")
+    return parcel.function
 
 
-def _call_on_worker(function: bytes, cache: str | None, item: bytes) -> Outcome[None]:
+def _call_on_worker(
+    parcel: bytes, keys: tuple[tuple[str, Key], ...], cache: str | None, item: bytes
+) -> Outcome[None]:
     import distributed
 
     with _ONE_AT_A_TIME:  # a worker of someone else's cluster may have several threads
@@ -230,5 +289,6 @@ def _call_on_worker(function: bytes, cache: str | None, item: bytes) -> Outcome[
             from odesens.methods.calls.disk_cache import enable_compilation_cache
 
             enable_compilation_cache(cache)
-        done = _call(_unpickle_once(function), pickle.loads(item), f"worker-{distributed.get_worker().name}")
+        worker = f"worker-{distributed.get_worker().name}"
+        done = _call(_unpack(parcel, keys, worker), pickle.loads(item), worker)
     return Outcome(None, done.value, done.error, done.worker)

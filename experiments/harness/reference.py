@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from odesens.core.errors import InputError, SolveError
 from odesens.core.parameters import flatten
-from odesens.experiments.harness.plan import principals
+from odesens.experiments.harness.crosscheck import contradiction
+from odesens.experiments.harness.plan import is_steady, principals
 from odesens.experiments.harness.runner import Question
 from odesens.methods.differences import FiniteDifference, FiniteDifferenceAdjoint
 from odesens.methods.registry import resolve_method
@@ -80,13 +81,14 @@ class _Witness(NamedTuple):
     description: str
     values: NDArray[np.float64]
     objective: float
+    keywords: dict[str, Any]
 
 
 def confirmed_reference(question: Question, integrators: Sequence[str], tightest_rtol: float) -> Reference:
     """The result on which two families of method agree best, at tolerances far below the sweep's.
 
     The two get different tolerances. On one mesh they would share their discretisation error, and agree
-    better than either is right.
+    better than either is right. Differences of J have a veto.
     """
     rtol = float(f"{min(max(1e-3 * tightest_rtol, _TIGHTEST), _LOOSEST):.3g}")
     discrete, continuous, _ = principals(question.quantity)
@@ -97,7 +99,7 @@ def confirmed_reference(question: Question, integrators: Sequence[str], tightest
         ([continuous, "dd"], 10 * rtol),
         ([differences], rtol),
     ]
-    if question.problem.kind == "steady":  # with nothing to discretise, the first two are one method
+    if is_steady(question.problem):  # with nothing to discretise, the first two are one method
         del families[1]
 
     witnesses: list[_Witness] = []
@@ -121,6 +123,13 @@ def confirmed_reference(question: Question, integrators: Sequence[str], tightest
         reason = (
             f"the closest two families, {pair[0].description} and {pair[1].description}, differ by "
             f"{gap:.1e}. The derivative may be ill-conditioned, zero, or not defined here."
+        )
+    elif against := contradiction(question, pair[0].values, pair[0].keywords, _CONFIRMED):
+        reason = (
+            f"{pair[0].description} and {pair[1].description} agree, but finite differences contradict them. "
+            f"Along a test direction the differences converge to {against.found:.6g} (within "
+            f"{against.uncertainty:.0e}), and the methods give {against.claimed:.6g}. Look for a wrong "
+            "derivative rule, a stop_gradient, or a jump or kink that is not located."
         )
     else:
         uncertainty = max(gap, rtol)
@@ -162,8 +171,8 @@ def _first_success(
             except (InputError, SolveError) as error:
                 failures.append(f"{method.name}: {error}")
                 continue
-            using = "" if question.problem.kind == "steady" else f"{integrator}, "
-            return _Witness(
-                f"{method.name} ({using}rtol {rtol:.0e})", question.answer(result), float(result.value)
-            )
+            using = "" if is_steady(question.problem) else f"{integrator}, "
+            description = f"{method.name} ({using}rtol {rtol:.0e})"
+            solver = {name: setting for name, setting in keywords.items() if name != "method"}
+            return _Witness(description, question.answer(result), float(result.value), solver)
     return None

@@ -1,7 +1,10 @@
 """Making and measuring one run, wherever the pool puts it."""
 
-from collections.abc import Mapping
+import numbers
+import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +14,18 @@ from odesens.core.accuracy import relative_error
 from odesens.core.errors import InputError, SolveError
 from odesens.core.parameters import as_tree, describe, flatten, flatten_directions, flatten_hessian
 from odesens.core.problem import Problem
-from odesens.experiments.harness.plan import Run, Series
+from odesens.experiments.harness.libraries.contestants import Library, Prepared, Request
+from odesens.experiments.harness.libraries.flat import flat
+from odesens.experiments.harness.plan import Run, Series, is_steady
 from odesens.experiments.harness.timing import Timing, measure
+from odesens.integrators.registry import resolve_integrator
 from odesens.methods.calls import entry
 
 Record = dict[str, Any]
 
 ATOL_PER_RTOL = 1e-2  # as in the library's defaults
+AS_IT_IS: Record = {"accuracy": False}
+"""Keywords for measuring a method itself, without the check that may solve a second time."""
 _TANGENTS_PER_SIMULATION = 20  # generous: a skip must never rest on an overestimate
 
 
@@ -37,7 +45,7 @@ class Question:
 
     def keywords(self, rtol: float, **others: Any) -> dict[str, Any]:
         atol = float(f"{ATOL_PER_RTOL * rtol:.12g}")
-        return {"rtol": rtol, "atol": atol, "throw": False, **self.options, **others}
+        return {"rtol": rtol, "atol": atol, "throw": False, **AS_IT_IS, **self.options, **others}
 
     def ask(self, keywords: Mapping[str, Any]) -> Any:
         direction = (self.u,) if self.quantity == "hvp" else ()
@@ -78,55 +86,102 @@ def failure_from(error: Exception) -> Record:
 
 @dataclass(frozen=True, eq=False)
 class Runner:
-    """Turns a task into a record. Each process has its own copy, so a cost ratio comes from one machine."""
+    """Turns a task into a record. Its times are rough ones, which serve to plan the rounds."""
 
     question: Question
     plan: list[Series]
     discrete_error: bool
     simulations: dict[tuple[str, float], Timing[Any]] = field(default_factory=dict)
     functionals: dict[tuple[Any, ...], NDArray[np.float64]] = field(default_factory=dict)
+    libraries: dict[Series, Prepared] = field(default_factory=dict)
+
+    @property
+    def contents(self) -> dict[str, Any]:
+        """What a worker must rebuild faithfully, as keywords for the pool."""
+        objects = [part for series in self.plan for part in (series.method, series.integrator)]
+        return {
+            "models": [(self.question.problem, self.question.p)],
+            "objects": [*objects, self.question.options.get("linear_solver")],
+        }
+
+    def call(self, series: Series, run: Run) -> Callable[[], Any]:
+        keywords = self._keywords(series, run)
+        if not isinstance(series.method, Library):
+            return partial(self.question.ask, keywords)
+        if not isinstance(keywords["atol"], numbers.Real):
+            raise InputError(f"the contestant {series.method.name!r} takes one number as atol")
+        if series not in self.libraries:
+            question = self.question
+            request = Request(
+                flat(question.problem, question.p, series.method.name),
+                question.quantity,
+                question.flat(question.u) if question.quantity == "hvp" else None,
+                keywords.get("max_steps"),
+                keywords.get("longest_step"),
+            )
+            self.libraries[series] = series.method.prepare(request, resolve_integrator(series.integrator))
+        return self.libraries[series].at(run.rtol, float(keywords["atol"]))
+
+    def simulation(self, series: Series, run: Run) -> Callable[[], Any]:
+        """The plain solve with the run's integrator and tolerance."""
+        keywords = self.question.keywords(run.rtol, integrator=series.integrator)
+        return partial(entry.value, self.question.problem, self.question.p, **keywords)
 
     def __call__(self, task: Task) -> Record:
-        question, series = self.question, self.plan[task.series]
-        simulation = self._simulate(series, task.run.rtol)
+        series = self.plan[task.series]
+        simulation = self._simulate(series, task.run)
         if simulation.result.status.name == "max_steps":
             return failure("max_steps", f"Even a plain simulation failed. {simulation.result.status}")
         least = simulation.seconds * self._least_simulations(series.method.name)
         if least > task.seconds_left:
             return failure("skipped", f"It would take over {least:.2g} s; raise the time limit to run it.")
 
-        keywords = question.keywords(
-            task.run.rtol,
-            method=series.method_for(task.run),
-            integrator=series.integrator,
-            control=series.control,
-        )
-        timing = measure(lambda: question.ask(keywords))
+        record = (self._theirs if isinstance(series.method, Library) else self._ours)(series, task.run)
+        record["simulation_seconds"] = simulation.seconds if simulation.result.status.ok else None
+        if "found" in record and not np.isfinite(record["found"]).all():
+            del record["found"], record["value"]
+            return record | failure("not_finite", "The method returned numbers that are not finite.")
+        return record
+
+    def _ours(self, series: Series, run: Run) -> Record:
+        question, timing = self.question, measure(self.call(series, run))
         result = timing.result
         record = {
             "status": result.status.name,
             "message": "" if result.method == series.method.name else f"Chose {result.method}.",
             "seconds": timing.seconds,
             "compile_seconds": timing.compile_seconds,
-            "repeats": timing.repeats,
-            "simulation_seconds": simulation.seconds if simulation.result.status.ok else None,
             "counters": result.stats.as_dict(),
         }
         if not result.status.ok:
             return record | {"message": str(result.status)}
-        found = question.answer(result)
-        if not np.isfinite(found).all():
-            return record | failure("not_finite", "The method returned numbers that are not finite.")
-        record |= {"value": float(result.value), "found": found}
-        if self.discrete_error and series.method.family == "discrete" and question.problem.kind != "steady":
-            record |= self._against_discrete_functional(series, result, keywords)
+        record |= {"value": float(result.value), "found": question.answer(result)}
+        if self.discrete_error and series.method.family == "discrete" and not is_steady(question.problem):
+            record |= self._against_discrete_functional(series, result, self._keywords(series, run))
         return record
 
-    def _simulate(self, series: Series, rtol: float) -> Timing[Any]:
-        if (key := (series.names["integrator"], rtol)) not in self.simulations:
-            problem, p = self.question.problem, self.question.p
-            keywords = self.question.keywords(rtol, integrator=series.integrator)
-            self.simulations[key] = measure(lambda: entry.value(problem, p, **keywords))
+    def _theirs(self, series: Series, run: Run) -> Record:
+        start = time.perf_counter()
+        call = self.call(series, run)
+        building, timing = time.perf_counter() - start, measure(call)
+        answer, record = timing.result, {"seconds": timing.seconds, "compile_seconds": building}
+        if reason := self.libraries[series].explain(answer.failure):
+            return record | failure("failed", reason)
+        found = np.asarray(answer.derivative)
+        found = (found + found.T) / 2 if self.question.quantity == "hessian" else found
+        return record | {"status": "ok", "message": "", "value": float(answer.value), "found": found}
+
+    def _keywords(self, series: Series, run: Run) -> dict[str, Any]:
+        settings = {
+            "method": series.method_for(run),
+            "integrator": series.integrator,
+            "control": series.control,
+        }
+        return self.question.keywords(run.rtol, **settings)
+
+    def _simulate(self, series: Series, run: Run) -> Timing[Any]:
+        if (key := (series.stepper, run.rtol)) not in self.simulations:
+            self.simulations[key] = measure(self.simulation(series, run))
         return self.simulations[key]
 
     def _least_simulations(self, method: str) -> float:
@@ -151,7 +206,7 @@ class Runner:
         Keeping a mesh costs a compilation, so runs that took the same steps to the same value share one.
         """
         question, work = self.question, result.stats.forward
-        settings = series.names["integrator"], series.control, keywords["rtol"]
+        settings = series.stepper, series.control, keywords["rtol"]
         key = *settings, work.steps, work.rejected, f"{float(result.value):.13e}"
         if key not in self.functionals:
             try:

@@ -1,7 +1,7 @@
 """Finished runs on disk, one small file each, so that a killed sweep resumes where it stopped.
 
 store = Store(folder)
-key = store.key(model_fingerprint(problem, p), "hessian", method, rtol)
+key = store.key(model_key(problem, p), "hessian", method, rtol)
 row = store.cached(key, lambda: {"seconds": ...})
 """
 
@@ -12,24 +12,29 @@ from typing import Any
 
 import numpy as np
 
-from odesens.experiments.harness.fingerprint import fingerprint, library_fingerprint
+from odesens.experiments.harness.environment import conditions
+from odesens.experiments.harness.keys import UNKNOWN, Key, digest, source_key
 from odesens.experiments.report.files import FORMAT_VERSION, PathLike, write_atomically
 
 
 class Store:
-    """JSON records by key. With no folder it keeps nothing. With `fresh` it writes but does not read."""
+    """JSON records by key. With no folder it keeps nothing. With `fresh` it writes but does not read.
 
-    def __init__(self, folder: PathLike | None, *, fresh: bool = False) -> None:
+    `elsewhere` is `Pool.conditions()`, if the records hold times that a pool's workers take.
+    """
+
+    def __init__(self, folder: PathLike | None, *, fresh: bool = False, elsewhere: object = None) -> None:
         self._folder = None if folder is None else Path(folder)
         self._fresh = fresh
+        self._common = UNKNOWN if folder is None else digest(source_key(), conditions(), elsewhere)
 
-    def key(self, *parts: object) -> str:
-        """A key that changes with any of `parts`, the library's source, the versions or the hardware."""
-        return "" if self._folder is None else fingerprint(library_fingerprint(), parts)
+    def key(self, *parts: object) -> Key:
+        """A key that changes with `parts`, the library's source, and the conditions of this process."""
+        return digest(self._common, parts)
 
-    def get(self, key: str) -> Any:
+    def get(self, key: Key) -> Any:
         """The record, or None if there is none that can be used. Arrays come back as lists."""
-        if self._folder is None or self._fresh:
+        if self._folder is None or self._fresh or key is UNKNOWN:
             return None
         try:
             saved = json.loads((self._folder / f"{key}.json").read_bytes())
@@ -37,9 +42,9 @@ class Store:
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
-    def put(self, key: str, record: object) -> None:
+    def put(self, key: Key, record: object) -> None:
         """Save a record of numbers, text, arrays, lists and dicts, whole or not at all."""
-        if self._folder is not None:
+        if self._folder is not None and key is not UNKNOWN:
             saved = {"format_version": FORMAT_VERSION, "record": record}
             write_atomically(self._folder / f"{key}.json", _encode(saved))
 
@@ -49,7 +54,7 @@ class Store:
             for file in self._folder.glob("[0-9a-f]" * 32 + ".json"):
                 file.unlink(missing_ok=True)
 
-    def cached(self, key: str, compute: Callable[[], object]) -> Any:
+    def cached(self, key: Key, compute: Callable[[], object]) -> Any:
         """The saved record, or else `compute()`, saved. Either way it has the form that `get` gives."""
         record = self.get(key)
         if record is None:

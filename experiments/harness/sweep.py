@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 from tqdm import tqdm
 
+from odesens.experiments.harness.keys import Key
 from odesens.experiments.harness.plan import Run
 from odesens.experiments.harness.pool import Pool, WorkerDied
+from odesens.experiments.harness.rounds import Place, time_together
 from odesens.experiments.harness.runner import Record, Runner, Task, failure, failure_from
 from odesens.experiments.harness.store import Store
 from odesens.experiments.report.escape import one_line
@@ -15,16 +17,23 @@ _NOT_KEPT = ("skipped", "error", "worker_died")
 
 
 def sweep(
-    runner: Runner, pool: Pool, store: Store, model: str, time_limit: float, bar: tqdm
-) -> dict[tuple[int, Run], Record]:
-    """A record for each run of each series, in the order of the plan."""
-    records: dict[tuple[int, Run], Record] = {}
+    runner: Runner, pool: Pool, store: Store, model: Key, time_limit: float, bar: tqdm
+) -> tuple[dict[Place, Record], Record | None]:
+    """A record for each run of each series, in the order of the plan; and the noise floor of their times."""
+    records: dict[Place, Record] = {}
     keys = [
-        store.key(model, series.method, series.integrator, series.control, runner.discrete_error)
+        store.key(
+            model,
+            series.method,
+            series.integrator,
+            series.control,
+            runner.discrete_error,
+            getattr(series.method, "version", None),
+        )
         for series in runner.plan
     ]
 
-    def key(index: int, run: Run) -> str:
+    def key(index: int, run: Run) -> Key:
         return store.key(keys[index], *run)
 
     def finish(index: int, run: Run, record: Record) -> None:
@@ -45,7 +54,7 @@ def sweep(
                 yield Task(index, run, left)
             earlier[run] = records[index, run]
 
-    for outcome in pool.map_chains(runner, map(tasks, range(len(runner.plan)))):
+    for outcome in pool.map_chains(runner, map(tasks, range(len(runner.plan))), **runner.contents):
         if isinstance(outcome.error, WorkerDied):
             record = failure("worker_died", str(outcome.error))
         else:
@@ -54,7 +63,9 @@ def sweep(
         if record["status"] not in _NOT_KEPT:
             store.put(key(outcome.item.series, outcome.item.run), record)
         finish(outcome.item.series, outcome.item.run, record)
-    return {(i, run): records[i, run] for i, series in enumerate(runner.plan) for run in series.runs}
+    records = {(i, run): records[i, run] for i, series in enumerate(runner.plan) for run in series.runs}
+    bar.set_description_str("timing")
+    return time_together(runner, records, {place: key(*place) for place in records}, pool, store, time_limit)
 
 
 def _foreseen(run: Run, earlier: dict[Run, Record], seconds_left: float) -> Record | None:

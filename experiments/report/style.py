@@ -1,7 +1,7 @@
 """The look of every figure, and saving one. Nothing here touches pyplot or global settings."""
 
 import io
-import itertools
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +16,7 @@ from PIL import Image
 from odesens.experiments.report.files import PathLike, write_atomically
 
 TEXT_WIDTH = 7.0  # inches: the two columns of a journal page
+COLUMN_WIDTH = 3.5
 
 
 class Look(NamedTuple):
@@ -35,6 +36,35 @@ _METHODS = {
     "hybrid": Look("#cc79a7", "D"),
     "fd": Look("#999999", "X"),
     "fd-adjoint": Look("#333333", "P"),
+    "binomial-adjoint": Look("#44aa99", "s"),
+    "diffrax": Look("#7b3294", "*"),
+    "cvodes": Look("#6b8e23", "p"),
+    "fd(mesh=frozen)": Look("#7d8fa3", "s"),
+    "fd-adjoint(scheme=central)": Look("#665544", "d"),
+}
+_WORDS = {
+    "discrete-adjoint": "Discrete adjoint",
+    "discrete-forward": "Discrete forward",
+    "discrete-hybrid": "Discrete hybrid",
+    "unrolled": "Unrolled solver",
+    "dsoa": "Directional adjoint",
+    "adjoint": "Continuous adjoint",
+    "dd": "Forward sensitivities",
+    "hybrid": "Continuous hybrid",
+    "fd": "Finite differences",
+    "fd-adjoint": "Gradient differences",
+    "fd(mesh=frozen)": "Frozen-mesh differences",
+    "fd-adjoint(scheme=central)": "Gradient diff., central",
+    "binomial-adjoint": "Binomial checkpoints",
+    "cvodes": "CVODES",
+    "auto": "Automatic choice",
+    "bdf": "BDF",
+    "radau5": "Radau IIA",
+    "dopri5": "Dormand-Prince 5",
+    "dop853": "Dormand-Prince 8",
+    "tsit5": "Tsitouras 5",
+    "esdirk4": "ESDIRK 4",
+    "rk4": "Runge-Kutta 4",
 }
 _OTHERS = [
     Look(colour, marker)
@@ -45,9 +75,20 @@ _OTHERS = [
 
 
 def looks(names: Iterable[str]) -> dict[str, Look]:
-    """A colour and marker for each name. The library's methods have the same ones in every figure."""
-    spare = itertools.cycle(_OTHERS)
-    return {name: _METHODS.get(name) or next(spare) for name in dict.fromkeys(names)}
+    """A colour and marker for each name: a fixed one, or one that the name picks unless it is taken."""
+    listed = list(dict.fromkeys(names))
+    found = {name: _METHODS[name] for name in listed if name in _METHODS}
+    for name in sorted(set(listed) - set(found)):
+        first = zlib.crc32(name.encode(errors="replace")) % len(_OTHERS)
+        ring = _OTHERS[first:] + _OTHERS[:first]
+        found[name] = next((look for look in ring if look not in found.values()), ring[0])
+    return {name: found[name] for name in listed}
+
+
+def in_words(name: str) -> str:
+    """A method or an integrator as a figure names it. Its options, and the user's own names, stay."""
+    base, bracket, options = name.partition("(")
+    return _WORDS.get(name) or (f"{_WORDS[base]} {bracket}{options}" if base in _WORDS else name)
 
 
 @contextmanager

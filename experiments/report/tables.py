@@ -14,6 +14,8 @@ from odesens.experiments.report.files import PathLike, write_atomically
 
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _SCIENTIFIC = re.compile(r"(-?[\d.]+)e([+-]?\d+)")
+_WIDEST_CELL, _ROWS_ON_A_PAGE = 48, 40
+_SHRUNK = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
 
 
 def format_cell(value: Any, spec: str | None = None) -> str:
@@ -71,32 +73,34 @@ class Table:
         return f"{escape.markdown(self.caption)}\n\n{body}" if self.caption else body
 
     def latex(self) -> str:
-        """A table environment; the document needs the booktabs package."""
-        numeric = self.numeric
+        """A table that is shrunk to fit the line, or if it is long, one in small type that runs over pages.
+
+        The document needs the packages booktabs, graphicx and longtable.
+        """
+        numeric, cells = self.numeric, self.rows
         rows = [
             " & ".join(
                 _latex_number(cell) if right else escape.latex(cell)
                 for cell, right in zip(row, numeric, strict=True)
             )
             + r" \\"
-            for row in self.rows
+            for row in cells
         ]
-        return "\n".join(
-            [
-                r"\begin{table}",
-                r"\centering",
-                *([rf"\caption{{{escape.latex(self.caption)}}}"] if self.caption else []),
-                rf"\begin{{tabular}}{{{''.join('r' if right else 'l' for right in numeric)}}}",
-                r"\toprule",
-                " & ".join(map(escape.latex, self.header)) + r" \\",
-                r"\midrule",
-                *rows,
-                r"\bottomrule",
-                r"\end{tabular}",
-                r"\end{table}",
-                "",
-            ]
+        widths = [max((len(row[i]) for row in cells), default=0) for i in range(len(numeric))]
+        layout = "".join(
+            "r" if right else "l" if width <= _WIDEST_CELL else r"p{0.4\linewidth}"
+            for right, width in zip(numeric, widths, strict=True)
         )
+        caption = [rf"\caption{{{escape.latex(self.caption)}}}"] if self.caption else []
+        head = [r"\toprule", " & ".join(map(escape.latex, self.header)) + r" \\", r"\midrule"]
+        if len(rows) > _ROWS_ON_A_PAGE:
+            lines = [r"{\tiny\setlength{\tabcolsep}{2pt}", rf"\begin{{longtable}}{{{layout}}}"]
+            lines += [*(line + r" \\" for line in caption), *head, r"\endfirsthead", *head, r"\endhead"]
+            lines += [*rows, r"\bottomrule", r"\end{longtable}}"]
+        else:
+            lines = [r"\begin{table}", r"\centering", *caption, _SHRUNK, rf"\begin{{tabular}}{{{layout}}}"]
+            lines += [*head, *rows, r"\bottomrule", r"\end{tabular}}", r"\end{table}"]
+        return "\n".join([*lines, ""])
 
 
 def _latex_number(cell: str) -> str:

@@ -6,7 +6,7 @@ import pandas as pd
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.style import new_figure
 from odesens.experiments.report.tables import Table
-from odesens.experiments.studies import crossover, drawing, sweeps, work_precision
+from odesens.experiments.studies import crossover, drawing, noise, sweeps, work_precision
 from odesens.experiments.studies.study import Claim, Context, Findings
 from odesens.experiments.studies.sweeps import Sweep
 
@@ -17,19 +17,35 @@ _HESSIAN_METHODS = ("discrete-adjoint", "discrete-forward", "discrete-hybrid", "
 
 
 def against_fastest(rows: pd.DataFrame) -> pd.DataFrame:
-    """For each run of auto, the fastest method that is as accurate at that tolerance."""
+    """For each run of auto, the fastest method as accurate at that tolerance, and bounds on the ratio."""
+    low, high = noise.bounds(rows)
+    rows = rows.assign(low=low, high=high)
     measured = rows[rows["error"].notna() & rows["step"].isna()]
     found = []
     for (problem, quantity, rtol), runs in measured.groupby(["problem", "quantity", "rtol"], sort=False):
         for auto in runs[runs["method"] == "auto"].itertuples():
             rivals = runs[runs["error"] <= AS_ACCURATE * max(auto.error, auto.uncertainty)]
             chosen = auto.message.removeprefix("Chose ").removesuffix(".")
-            times = rivals.groupby(rivals["method"].replace("auto", chosen))["seconds"].min()
-            fastest, ratio = times.idxmin(), times[chosen] / times.min()
+            times = rivals.groupby(rivals["method"].replace("auto", chosen))[["seconds", "low", "high"]].min()
+            own, others = times.loc[chosen], times.drop(chosen).min()
+            ratios = np.fmax(own.to_numpy(float) / others[["seconds", "high", "low"]].to_numpy(float), 1.0)
+            fastest = times["seconds"].idxmin() if ratios[1] > 1 else chosen
             found.append(
-                [problem, quantity, rtol, chosen, fastest, auto.error, times[chosen], ratio, auto.worker]
+                [
+                    problem,
+                    quantity,
+                    rtol,
+                    chosen,
+                    fastest,
+                    auto.error,
+                    own.seconds,
+                    *ratios,
+                    auto.noise,
+                    auto.worker,
+                ]
             )
-    names = ["problem", "quantity", "rtol", "chosen", "fastest", "error", "seconds", "ratio", "worker"]
+    names = ["problem", "quantity", "rtol", "chosen", "fastest", "error", "seconds", "ratio", "low", "high"]
+    names += ["noise", "worker"]
     return pd.DataFrame(found, columns=names)
 
 
@@ -44,13 +60,13 @@ def run(context: Context) -> Findings:
     summary = groups.agg(
         chosen=("chosen", "first"),
         fastest=("fastest", lambda names: names.mode().iloc[0]),
-        ratio=("ratio", lambda ratios: np.exp(np.log(ratios).mean())),
+        **{name: (name, lambda ratios: np.exp(np.log(ratios).mean())) for name in ("ratio", "low", "high")},
         worst=("ratio", "max"),
     )
     tried = rows[rows["method"] != "auto"].groupby(["problem", "quantity"], sort=False)["method"].nunique()
     unmeasured = [problem for problem, _ in tried.index.difference(summary.index)]
     summary = summary.join(tried.rename("methods")).reset_index()
-    over = summary[summary["ratio"] > TARGET]
+    over, within = summary[summary["low"] > TARGET], summary["high"] <= TARGET
 
     figure, ((axes,),) = new_figure(width=5.2, height=1.1 + 0.15 * len(summary))
     names = summary["problem"] + ", " + summary["quantity"]
@@ -58,12 +74,18 @@ def run(context: Context) -> Findings:
         axes.plot(
             chosen["ratio"], chosen.index, **drawing.line(method, linestyle="", label=f"chose {method}")
         )
+        axes.hlines(
+            chosen.index, chosen["low"], chosen["high"], colors=drawing.line(method)["color"], linewidth=0.7
+        )
     axes.axvline(TARGET, label="target", **drawing.GUIDE)
     axes.set_yticks(names.index, names, fontsize=7)
     axes.set(
         xlabel="Time of auto / fastest method as accurate", ylim=(len(names) - 0.5, -0.5), xlim=(0.95, None)
     )
-    evidence = f"{len(summary) - len(over)} of {len(summary)} cases; median {summary['ratio'].median():.2f}"
+    evidence = (
+        f"{within.sum()} of {len(summary)} cases, with {(~within).sum() - len(over)} more inside the noise"
+    )
+    evidence += f"; median {summary['ratio'].median():.2f}"
     evidence += "".join(f"; {row.problem} ({row.quantity}) {row.ratio:.1f}" for row in over.itertuples())
     return Findings(
         "The automatic choice of method",
@@ -71,14 +93,16 @@ def run(context: Context) -> Findings:
         results,
         [
             Claim(
-                f"auto is within {TARGET} times the fastest method that is as accurate.", over.empty, evidence
+                f"auto is within {TARGET} times the fastest method that is as accurate.",
+                noise.decide(within.all(), over.empty),
+                evidence,
             )
         ],
         {
             "auto": Table(
                 summary,
-                "The ratio is a geometric mean over the tolerances.",
-                {"ratio": ".2f", "worst": ".2f"},
+                "The ratio is a geometric mean over the tolerances. In a tie, the choice counts as fastest.",
+                dict.fromkeys(["ratio", "low", "high", "worst"], ".2f"),
             )
         },
         [Plot(drawing.finish(figure, 3), "auto", "The cost of the automatic choice.")],

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from odesens.experiments.report.page import Plot
-from odesens.experiments.studies import costs
+from odesens.experiments.studies import costs, noise
 from odesens.experiments.studies.costs import PER_FDM, PER_SIMULATION, Published
 from odesens.experiments.studies.study import Claim, Context, Findings
 
@@ -22,14 +22,16 @@ CHEBYSHEV = {
     "vdp_chebyshev_2000": Published(0.62, 28.4),
 }
 QUICK = ("vdp_linear_2000", "vdp_chebyshev_100")
+_BOUNDS = [f"{PER_SIMULATION} low", f"{PER_SIMULATION} high"]
 
 
 def _climbs(basis: str, frame: pd.DataFrame) -> Claim:
-    largest = frame[frame["parameters"] == frame["parameters"].max()].set_index("method")[PER_SIMULATION]
-    quoted = "; ".join(f"{method} {ratio:.1f}" for method, ratio in largest.items())
+    largest = frame[frame["parameters"] == frame["parameters"].max()].set_index("method")
+    least, most = largest.loc["dsoa", _BOUNDS]
+    quoted = "; ".join(f"{method} {ratio:.1f}" for method, ratio in largest[PER_SIMULATION].items())
     return Claim(
         f"With many {basis} parameters the quadratures dominate, and dSOA costs over 4 simulations.",
-        None if pd.isna(largest["dsoa"]) else bool(largest["dsoa"] > 4),
+        noise.decide(least > 4, not most <= 4),
         f"at {frame['parameters'].max():,} parameters: {quoted}",
     )
 
@@ -37,11 +39,10 @@ def _climbs(basis: str, frame: pd.DataFrame) -> Claim:
 def _avoidable(rows: pd.DataFrame) -> Claim:
     """A cheap product counts only if it is right."""
     measured = rows.set_index("method")[[PER_SIMULATION, "error"]].dropna()
+    least, most = rows.loc[rows["error"] <= 1e-3, _BOUNDS].min()
     return Claim(
         "With BDF and 2,000 knots, two to a step, a product good to 1e-3 can cost 6 simulations.",
-        bool(((measured[PER_SIMULATION] <= 6) & (measured["error"] <= 1e-3)).any())
-        if len(measured)
-        else None,
+        noise.decide(most <= 6, least <= 6 or measured.empty),
         "; ".join(
             f"{method}: {cost:.1f}, error {error:.0e}" for method, cost, error in measured.itertuples()
         ),

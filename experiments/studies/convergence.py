@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from odesens.core.objectives import LeastSquares
 from odesens.estimation.fitting import fit
 from odesens.experiments.catalogue import Case
-from odesens.experiments.harness.fingerprint import model_fingerprint
+from odesens.experiments.harness.keys import model_key
+from odesens.experiments.harness.runner import AS_IT_IS
 from odesens.experiments.studies import drawing
 from odesens.experiments.studies.study import Claim, Context, Record
 from odesens.methods.calls import entry
@@ -22,13 +23,13 @@ from odesens.methods.differences import FiniteDifference
 
 Vector = NDArray[np.float64]
 
-SOLVER: Record = {"integrator": "dopri5", "rtol": 1e-10, "atol": 1e-12, "max_steps": 20_000}
+SOLVER: Record = {"integrator": "dopri5", "rtol": 1e-10, "atol": 1e-12, "max_steps": 20_000, **AS_IT_IS}
 METHODS = ("dd", "adjoint", "hybrid", "discrete-adjoint")
 ITERATIONS = 100
 ADDED_STEP = 1e-4
 READINGS = (
     "The paper names neither its optimiser nor its tolerances. We use SciPy's trust-exact, through fit, for "
-    f"at most {ITERATIONS} iterations, with dopri5 at rtol 1e-10 and state-only error control.",
+    f"at most {ITERATIONS} iterations, with dopri5 at rtol 1e-10 and the derivatives under error control.",
     "Differences are central, for the gradient and the Hessian, with the paper's steps taken as absolute. "
     f"We add the step {ADDED_STEP:.0e}, which suits a second difference better.",
 )
@@ -63,7 +64,7 @@ def searches(context: Context, problem: str, start: object, steps: Sequence[floa
 
 def _descend(cases: Mapping[str, Case], search: Search) -> Record:
     method = search.method if search.step is None else FiniteDifference(step=search.step, relative=False)
-    options: Record = {"control": "state", "covariance": False, "throw": False, **SOLVER}
+    options: Record = {"covariance": False, "throw": False, **SOLVER}
     problem, start = cases[search.problem].problem, np.array(search.start)
     result = fit(
         problem, start, optimiser="trust-newton", method=method, max_iterations=ITERATIONS, **options
@@ -74,7 +75,7 @@ def _descend(cases: Mapping[str, Case], search: Search) -> Record:
 
 def descend(context: Context, cases: Mapping[str, Case], wanted: Sequence[Search]) -> pd.DataFrame:
     """A row for each search, with its last point `p`, its cost `J` and the `history` of the cost."""
-    models = {name: model_fingerprint(case.problem, case.p) for name, case in cases.items()}
+    models = {name: model_key(case.problem, case.p) for name, case in cases.items()}
     chains = [[search for search in wanted if search.problem == name] for name in cases]
     records = context.compute(
         partial(_descend, cases), chains, key=lambda one: ("fit", models[one.problem], one)

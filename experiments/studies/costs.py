@@ -1,19 +1,21 @@
 """The cost tables of Ozyurt & Barton (2005): a product against a simulation and against differences."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from odesens.core.errors import InputError, SolveError
 from odesens.core.results import Result
-from odesens.experiments.catalogue import load
+from odesens.experiments.catalogue import Case, load
 from odesens.experiments.harness.reference import exact_reference
-from odesens.experiments.harness.runner import Question, failure_from
-from odesens.experiments.harness.timing import measure
+from odesens.experiments.harness.runner import AS_IT_IS, Question, failure_from
+from odesens.experiments.harness.timing import measure, side_by_side
 from odesens.experiments.report.tables import Table
-from odesens.experiments.studies import drawing
+from odesens.experiments.studies import drawing, noise
 from odesens.experiments.studies.study import Claim, Context, Record
 from odesens.methods.calls import entry
 
@@ -23,8 +25,8 @@ CONTROLLED = "discrete-adjoint, default control"
 READINGS = (
     "Runs use BDF at the paper's tolerances with state-only error control. The library's default "
     "also controls the error of the derivative, and costs more.",
-    "FDM is fd-adjoint: a forward difference of two adjoint gradients. Times leave out compilation, and all "
-    "those of one problem come from one worker. The paper's are from a 733 MHz Pentium III.",
+    "FDM is fd-adjoint: a forward difference of two adjoint gradients. Times leave out compilation. "
+    "The paper's are from a 733 MHz Pentium III.",
 )
 _MAX_STEPS = 1_000_000
 _SLOW_PARAMETERS = 5000
@@ -52,30 +54,43 @@ class _Run(NamedTuple):
     atol: float
 
 
-def _time(run: _Run) -> Record:
-    case = load(run.problem)
-    uniform = np.full(case.p.size, 1 / case.p.size)
-    u = case.direction if run.directions == 1 else np.stack([case.direction, uniform])
+def _call(case: Case, run: _Run) -> Result:
+    options: Record = {
+        "integrator": "bdf",
+        "rtol": run.rtol,
+        "atol": run.atol,
+        "max_steps": _MAX_STEPS,
+    } | AS_IT_IS
+    if run.method == "simulation":
+        return entry.value(case.problem, case.p, **options)
+    u = np.asarray(case.direction)
+    if run.directions == 2:
+        u = np.stack([u, np.full(case.p.size, 1 / case.p.size)])
+    if run.method in (CONTROLLED, "reference"):
+        return entry.hvp(case.problem, case.p, u, method="discrete-adjoint", **options)
+    return entry.hvp(case.problem, case.p, u, method=run.method, control="state", **options)
 
-    def call(rtol: float, atol: float) -> Result:
-        options: Record = {"integrator": "bdf", "rtol": rtol, "atol": atol, "max_steps": _MAX_STEPS}
-        if run.method == "simulation":
-            return entry.value(case.problem, case.p, **options)
-        if run.method in (CONTROLLED, "reference"):
-            return entry.hvp(case.problem, case.p, u, method="discrete-adjoint", **options)
-        return entry.hvp(case.problem, case.p, u, method=run.method, control="state", **options)
 
-    if case.p.size > _SLOW_PARAMETERS:  # compile on a cheap run, so that the dear one is made only once
-        call(0.1, 0.1)
-    timing = measure(lambda: call(run.rtol, run.atol), budget=0.5)
-    result = timing.result
-    record = {
-        "status": "ok",
-        "seconds": timing.seconds,
-        "value": float(result.value),
-        **result.stats.as_dict(),
-    }
-    return record if result.hvp is None else record | {"found": np.atleast_2d(result.hvp)[0]}
+def _time(runs: list[_Run]) -> Record:
+    """The runs of one problem, timed together."""
+    case, rows = load(runs[0].problem), {}
+    for run in runs:
+        try:
+            if case.p.size > _SLOW_PARAMETERS:  # so that the dear run has optimised code from the first
+                measure(partial(_call, case, run._replace(rtol=0.1, atol=0.1)), repeats=1)
+            timing = measure(partial(_call, case, run))
+        except (InputError, SolveError) as error:
+            rows[run] = failure_from(error)
+            continue
+        result = timing.result
+        rows[run] = {"status": "ok", "seconds": timing.seconds, "value": float(result.value)}
+        rows[run] |= result.stats.as_dict()
+        rows[run] |= {} if result.hvp is None else {"found": np.atleast_2d(result.hvp)[0]}
+    if timed := [run for run in runs if rows[run]["status"] == "ok" and run.method != "reference"]:
+        calls, rough = [partial(_call, case, run) for run in timed], [rows[run]["seconds"] for run in timed]
+        for run, time in zip(timed, side_by_side(calls, rough), strict=True):
+            rows[run] |= time
+    return {"rows": list(rows.values())}
 
 
 def measure_costs(
@@ -100,10 +115,15 @@ def measure_costs(
         return [_Run(problem, method, directions, rtol, atol) for method, directions in wanted] + tight
 
     chains = [chain(*item) for item in published.items()]
-    records = iter(context.compute(_time, chains, failed=lambda run, error: failure_from(error)))
-    rows = []
-    for runs in chains:
-        case, group = load(runs[0].problem), [run._asdict() | next(records) for run in runs]
+    records = context.compute(
+        _time,
+        [[runs] for runs in chains],
+        failed=lambda runs, error: {"rows": [failure_from(error)] * len(runs)},
+    )
+    rows, untimed = [], dict.fromkeys(["seconds", "seconds_low", "seconds_high", "noise"], np.nan)
+    for runs, record in zip(chains, records, strict=True):
+        case, worker = load(runs[0].problem), {"worker": record["worker"]}
+        group = [run._asdict() | row | worker for run, row in zip(runs, record["rows"], strict=True)]
         question = Question(case.problem, case.p, "hvp", case.direction, {})
         products = {row["method"]: row.get("found") for row in group if row["directions"] == 1}
         exact = (
@@ -114,31 +134,39 @@ def measure_costs(
             other = products["discrete-adjoint" if row["method"] == "dsoa" else "dsoa"]
             found, reference = row.pop("found", None), other if exact is None else exact
             error = np.nan if found is None or reference is None else question.error(found, reference)
-            rows.append(
-                {"states": np.size(x0), "parameters": case.p.size, "seconds": np.nan, **row, "error": error}
-            )
+            rows.append({"states": np.size(x0), "parameters": case.p.size, **untimed, **row, "error": error})
     return pd.DataFrame(rows)
 
 
 def ratios(results: pd.DataFrame, published: Mapping[str, Published]) -> pd.DataFrame:
-    """For each problem the published row, then the same ratios for our two second-order adjoints."""
+    """For each problem the published row, then the same ratios for our two second-order adjoints.
+
+    Each ratio has its bounds in two further columns, whose names add " low" and " high".
+    """
     rows = []
     for problem, paper in published.items():
         runs = results[results["problem"] == problem].set_index(["method", "directions"])
-        seconds, simulation = runs["seconds"], runs.loc["simulation", 0]
+        seconds, (low, high), simulation = runs["seconds"], noise.bounds(runs), runs.loc["simulation", 0]
         size = [simulation["states"], simulation["parameters"]]
-        rows.append([*size, drawing.PUBLISHED, *paper, np.nan])
+        rows.append([*size, drawing.PUBLISHED, *paper, *[np.nan] * 7])
         for method in (name for name in (*ADJOINTS, CONTROLLED) if (name, 1) in seconds):
-            one, two = seconds[method, 1], seconds.get((method, 2), np.nan)
-            costs = [one / simulation["seconds"], one / seconds.get(("fd-adjoint", 1), np.nan), two / one]
-            rows.append([*size, method, simulation["seconds"], *costs, runs["error"][method, 1]])
-    columns = ["states", "parameters", "method", SIMULATION, PER_SIMULATION, PER_FDM, PER_DIRECTION, "error"]
-    return pd.DataFrame(rows, columns=columns)
+            one = method, 1
+            pairs = [(one, ("simulation", 0)), (one, ("fd-adjoint", 1)), ((method, 2), one)]
+            costs = [
+                above.get(a, np.nan) / below.get(b, np.nan)
+                for above, below in ((seconds, seconds), (low, high), (high, low))
+                for a, b in pairs
+            ]
+            rows.append([*size, method, simulation["seconds"], *costs, runs["error"][one]])
+    names = [name + end for end in ("", " low", " high") for name in _AXES]
+    return pd.DataFrame(rows, columns=["states", "parameters", "method", SIMULATION, *names, "error"])
 
 
 def table(frame: pd.DataFrame, caption: str) -> Table:
     formats = {PER_SIMULATION: ".1f", PER_FDM: ".2f", PER_DIRECTION: ".2f", "error": ".0e"}
-    return Table(frame.dropna(axis="columns", how="all"), caption, formats)
+    return Table(
+        frame.filter(regex="(?<! low)(?<! high)$").dropna(axis="columns", how="all"), caption, formats
+    )
 
 
 def of(frame: pd.DataFrame, method: str, column: str) -> pd.Series:
@@ -152,8 +180,8 @@ def between(statement: str, frame: pd.DataFrame, column: str, low: float, high: 
         values = of(frame, method, column)
         return " to ".join(dict.fromkeys([f"{values.min():.2f}", f"{values.max():.2f}"]))
 
-    ours = of(frame, "dsoa", column)
-    held = None if ours.isna().any() else bool(ours.between(low, high).all())
+    least, most = (of(frame, "dsoa", column + end) for end in (" low", " high"))
+    held = noise.decide(((least >= low) & (most <= high)).all(), not ((most < low) | (least > high)).any())
     return Claim(
         statement, held, "; ".join(f"{name} {spread(name)}" for name in (*ADJOINTS, drawing.PUBLISHED))
     )
@@ -165,6 +193,8 @@ def draw(parts: Sequence[tuple[str, pd.DataFrame, str]], size: str) -> Figure:
     for axes, (_, frame, column) in zip(axes_list, parts, strict=True):
         for method, rows in frame.sort_values(size, kind="stable").groupby("method", sort=False):
             axes.plot(rows[size], rows[column], **drawing.line(method))
+            ends = rows[column + " low"], rows[column + " high"]
+            axes.vlines(rows[size], *ends, colors=drawing.line(method)["color"], linewidth=0.7)
         axes.set(xscale="log", xlabel=size.capitalize(), ylabel=_AXES[column])
         if column == PER_SIMULATION:
             axes.axhspan(2, 4, label="expected range", **drawing.TARGET_BAND)

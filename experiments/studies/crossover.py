@@ -6,7 +6,7 @@ import pandas as pd
 from odesens.experiments.catalogue import Case, brusselator, neural_ode
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
-from odesens.experiments.studies import drawing, sweeps
+from odesens.experiments.studies import drawing, noise, sweeps
 from odesens.experiments.studies.study import Claim, Context, Findings
 from odesens.experiments.studies.sweeps import Sweep
 
@@ -52,29 +52,39 @@ def _describe(size: float, sizes: pd.Index) -> str:
 def run(context: Context) -> Findings:
     planned, cases = plan(context)
     results = sweeps.run_sweeps(context, planned, cases)
-    times = sweeps.times_to_target(results)
+    times, (low, high) = sweeps.times_to_target(results), sweeps.bounds_to_target(results)
     sizes = pd.Series({name: case.p.size + np.size(case.problem.x0) for name, case in cases.items()})
-    families = {title: times[times.index.str.startswith(family)] for family, title in FAMILIES.items()}
-    families = {title: rows.set_axis(sizes[rows.index]) for title, rows in families.items() if len(rows)}
+    members = {title: times.index[times.index.str.startswith(family)] for family, title in FAMILIES.items()}
+    families = {title: names for title, names in members.items() if len(names)}
 
     figure, axes_list = drawing.panels(list(families), height=2.6)
     rows = []
-    for axes, (title, seconds) in zip(axes_list, families.items(), strict=True):
+    for axes, (title, names) in zip(axes_list, families.items(), strict=True):
+        seconds, least, most = (one.loc[names].set_axis(sizes[names]) for one in (times, low, high))
         for method in seconds:
             axes.plot(1e3 * seconds[method].replace(np.inf, np.nan), **drawing.line(method))
+            below, above = (1e3 * one[method].replace(np.inf, np.nan) for one in (least, most))
+            axes.vlines(seconds.index, below, above, drawing.line(method)["color"], linewidth=0.7)
         axes.axvline(PUBLISHED, label="published crossover", **drawing.GUIDE)
         axes.set(xscale="log", yscale="log", xlabel="Parameters + states", ylabel="Time for a gradient (ms)")
         for forward, adjoint in PAIRS:
             if forward in seconds:
                 size = crossing(seconds[forward], seconds[adjoint])
-                rows.append([title, forward, adjoint, _describe(size, seconds.index), PUBLISHED, size])
-    found = pd.DataFrame(rows, columns=["family", "forward", "adjoint", "crossover", "published", "size"])
+                span = crossing(most[forward], least[adjoint]), crossing(least[forward], most[adjoint])
+                words = [_describe(one, seconds.index) for one in (size, *span)]
+                rows.append([title, forward, adjoint, *words, PUBLISHED, *span])
+    columns = ["family", "forward", "adjoint", "crossover", "at least", "at most", "published", "low", "high"]
+    found = pd.DataFrame(rows, columns=columns)
 
     def near(statement: str, adjoint: str) -> Claim:
         pairs = found[(found["forward"] == "discrete-forward") & (found["adjoint"] == adjoint)]
-        held = bool(pairs["size"].between(PUBLISHED / NEAR, PUBLISHED * NEAR).all())
+        smallest, largest = PUBLISHED / NEAR, PUBLISHED * NEAR
+        held = noise.decide(
+            ((pairs["low"] >= smallest) & (pairs["high"] <= largest)).all(),
+            ((pairs["high"] >= smallest) & (pairs["low"] <= largest)).all(),
+        )
         evidence = "; ".join(f"{row.family}: {row.crossover}" for row in pairs.itertuples())
-        return Claim(statement, None if pairs["size"].isna().any() else held, evidence)
+        return Claim(statement, None if pairs["low"].isna().any() else held, evidence)
 
     milliseconds = sweeps.in_milliseconds(times)
     milliseconds.insert(1, "parameters + states", sizes[times.index].to_numpy())
@@ -89,7 +99,8 @@ def run(context: Context) -> Findings:
         ],
         {
             "crossings": Table(
-                found.drop(columns="size"), "Parameters plus states from which the adjoint is faster."
+                found.drop(columns=["low", "high"]),
+                "Parameters plus states from which the adjoint is faster.",
             ),
             "times": Table(milliseconds, f"Milliseconds to an error of {sweeps.TARGET:g} in the gradient."),
         },

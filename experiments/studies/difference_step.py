@@ -7,6 +7,7 @@ import seaborn as sns
 from matplotlib.figure import Figure
 
 from odesens.experiments.catalogue import load
+from odesens.experiments.harness.runner import AS_IT_IS
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import drawing
@@ -22,7 +23,7 @@ PUBLISHED_STEP = 2.7238e-8  # the best at a tolerance of 1e-10
 def _slopes(tolerance: float) -> Record:
     """dJ/da by a difference with each step, and by the discrete adjoint."""
     case = load("decay")
-    options: Record = {"integrator": "dopri5", "rtol": tolerance, "atol": tolerance}
+    options: Record = {"integrator": "dopri5", "rtol": tolerance, "atol": tolerance, **AS_IT_IS}
     methods = [FiniteDifference(step=float(step), scheme="forward", relative=False) for step in STEPS]
     differences = [entry.gradient(case.problem, case.p, method=one, **options).gradient for one in methods]
     adjoint = entry.gradient(case.problem, case.p, method="discrete-adjoint", **options).gradient

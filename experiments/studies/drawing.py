@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullFormatter, NullLocator
 
-from odesens.experiments.report.style import looks, new_figure
+from odesens.experiments.report.style import in_words, looks, new_figure
 
 PUBLISHED = "published"
 TARGET_BAND: dict[str, Any] = {"color": "0.5", "alpha": 0.13, "linewidth": 0, "zorder": 0}
@@ -19,7 +19,7 @@ GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": ":", "z
 def line(name: str, **changes: Any) -> dict[str, Any]:
     """The keywords that draw and label a method, or the published figures."""
     colour, marker = ("black", "s") if name == PUBLISHED else looks([name])[name]
-    style = {"label": name, "color": colour, "marker": marker, "markersize": 4, "linewidth": 1.2}
+    style = {"label": in_words(name), "color": colour, "marker": marker, "markersize": 4, "linewidth": 1.2}
     if name == PUBLISHED:
         style |= {"linestyle": "--", "markerfacecolor": "white", "linewidth": 0.9}
     return style | changes

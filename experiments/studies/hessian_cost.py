@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 
 from odesens.experiments.catalogue import Case, load
 from odesens.experiments.catalogue.case import make_case
-from odesens.experiments.harness.fingerprint import model_fingerprint
-from odesens.experiments.harness.timing import measure
+from odesens.experiments.harness.keys import model_key
+from odesens.experiments.harness.timing import measure, side_by_side
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
-from odesens.experiments.studies import convergence, drawing, profiling, sweeps
+from odesens.experiments.studies import convergence, drawing, noise, profiling, sweeps
 from odesens.experiments.studies.study import Claim, Context, Findings, Record
 from odesens.methods.calls import entry
 
@@ -52,13 +52,18 @@ def _lorenz_with_free_start() -> Case:
     return make_case(replace(case.problem, x0=lambda p: p[3:]), np.insert(case.p, 3, 20.0))
 
 
-def _work(cases: Mapping[str, Case], job: _Job) -> Record:
-    case = cases[job.problem]
-    if job.problem in SHARES:
-        return profiling.shares(case, job.method)
-    call = partial(getattr(entry, job.quantity), method=job.method, control="state", **convergence.SOLVER)
-    timing = measure(lambda: call(case.problem, case.p))
-    return {"odes": timing.result.stats.odes, "seconds": timing.seconds}
+def _work(cases: Mapping[str, Case], jobs: list[_Job]) -> Record:
+    """The jobs of one problem."""
+    case = cases[jobs[0].problem]
+    if jobs[0].problem in SHARES:
+        return {"rows": [profiling.shares(case, job.method) for job in jobs]}
+    calls = [
+        partial(getattr(entry, job.quantity), case.problem, case.p, method=job.method, **convergence.SOLVER)
+        for job in jobs
+    ]
+    trials = [measure(call) for call in calls]
+    times = side_by_side(calls, [trial.seconds for trial in trials])
+    return {"rows": [{"odes": one.result.stats.odes} | time for one, time in zip(trials, times, strict=True)]}
 
 
 def _draw(hessians: pd.DataFrame) -> Figure:
@@ -69,14 +74,17 @@ def _draw(hessians: pd.DataFrame) -> Figure:
     counts.barh(hessians.index, hessians["odes"], color=colours, height=0.6, zorder=2)
     counts.plot(hessians["published odes"], hessians.index, **drawing.line(drawing.PUBLISHED, linestyle=""))
     times.barh(hessians.index, 1e3 * hessians["seconds"], color=colours, height=0.6, zorder=2)
+    times.hlines(
+        hessians.index, 1e3 * hessians["seconds_low"], 1e3 * hessians["seconds_high"], "black", zorder=3
+    )
     counts.invert_yaxis()
     return drawing.finish(figure)
 
 
-def _ordered(statement: str, column: pd.Series, order: list[str]) -> Claim:
-    values = column[order]
-    evidence = "; ".join(f"{method} {value:.3g}" for method, value in values.items())
-    return Claim(statement, bool((values.diff().dropna() > 0).all()), evidence)
+def _ordered(statement: str, order: list[str], values: pd.Series, low: pd.Series, high: pd.Series) -> Claim:
+    low, high = low[order].to_numpy(), high[order].to_numpy()
+    evidence = "; ".join(f"{method} {value:.3g}" for method, value in values[order].items())
+    return Claim(statement, noise.decide((high[:-1] < low[1:]).all(), (low[:-1] < high[1:]).all()), evidence)
 
 
 def run(context: Context) -> Findings:
@@ -89,20 +97,28 @@ def run(context: Context) -> Findings:
     counted += [] if context.quick else [("discrete-adjoint", "hessian")]
     chains.append([_Job("lorenz, x(0) free", *pair) for pair in counted])
     cases["lorenz, x(0) free"] = _lorenz_with_free_start()
-    models = {name: model_fingerprint(case.problem, case.p) for name, case in cases.items()}
+    models = {name: model_key(case.problem, case.p) for name, case in cases.items()}
     records = context.compute(
-        partial(_work, cases), chains, key=lambda job: ("cost", models[job.problem], job)
+        partial(_work, cases),
+        [[jobs] for jobs in chains],
+        key=lambda jobs: ("cost", models[jobs[0].problem], jobs),
     )
-    jobs = [job for chain in chains for job in chain]
-    results = pd.DataFrame([job._asdict() | record for job, record in zip(jobs, records, strict=True)])
+    results = pd.DataFrame(
+        job._asdict() | row | {"worker": record["worker"]}
+        for jobs, record in zip(chains, records, strict=True)
+        for job, row in zip(jobs, record["rows"], strict=True)
+    )
 
     shares = results[results["odes"].isna()][["problem", "method", "integrator", "interpolator"]]
     paper = np.array([SHARES[row.problem][row.method] for row in shares.itertuples()])
     shares.insert(3, "published integrator", paper[:, 0])
     shares.insert(5, "published interpolator", paper[:, 1])
-    counts = results.dropna(subset="odes")[["quantity", "method", "odes", "seconds"]]
+    counts = results.dropna(subset="odes")[
+        ["quantity", "method", "odes", "seconds", "seconds_low", "seconds_high"]
+    ]
     counts.insert(3, "published odes", [formulas.get(pair, np.nan) for pair in counted])
     hessians = counts[counts["quantity"] == "hessian"].set_index("method")
+    ends = noise.bounds(results.loc[counts.index].query("quantity == 'hessian'").set_index("method"))
 
     def majority(statement: str, column: str) -> Claim:
         values = shares[column].dropna()
@@ -117,20 +133,25 @@ def run(context: Context) -> Findings:
         [
             majority("Most of the time is spent in the integrator.", "integrator"),
             majority("Most of the adjoint and hybrid methods' time is interpolation.", "interpolator"),
-            _ordered("Hybrid integrates the fewest ODEs, then adjoint, dd and fd.", hessians["odes"], order),
-            _ordered("Their times (ms) are in that order too.", 1e3 * hessians["seconds"], order),
+            _ordered(
+                "Hybrid integrates the fewest ODEs, then adjoint, dd and fd.", order, *[hessians["odes"]] * 3
+            ),
+            _ordered("Their times (ms) are in that order too.", order, 1e3 * hessians["seconds"], *ends),
         ],
         {
             "table-1": Table(shares, "Table 1: percentages of the time.", dict.fromkeys(shares, ".0f")),
-            "table-2": Table(counts, "Table 2 for the Lorenz system: n = 3 and p = 3.", {"seconds": ".1e"}),
+            "table-2": Table(
+                counts,
+                "Table 2 for the Lorenz system: n = 3 and p = 3.",
+                dict.fromkeys(["seconds", "seconds_low", "seconds_high"], ".1e"),
+            ),
         },
         [Plot(_draw(hessians), "hessian-cost", "The Lorenz system with three parameters and x(0) unknown.")],
         [
             "Compiled loops cannot be profiled, so both shares are estimates, good to several points. The "
             "integrator's is the part of the time that grows with the steps as the tolerance changes. The "
             f"interpolator's comes from repeating each of its reads {profiling.EXTRA_READS} more times.",
-            "Runs use dopri5 at rtol 1e-10 with state-only error control. The paper profiles MATLAB's ode45 "
-            "and interp1.",
+            "Runs use dopri5 at rtol 1e-10. The paper profiles MATLAB's ode45 and interp1.",
             "Our counts are those that the runs report. They treat initial values as further parameters, "
             "dd integrates only one of each symmetric pair, and fd spends two solves on each diagonal entry.",
         ],

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from odesens.experiments.catalogue import Case
-from odesens.experiments.harness.timing import measure
+from odesens.experiments.harness.runner import AS_IT_IS
+from odesens.experiments.harness.timing import interleave, measure
 from odesens.integrators.tape import Entry, Snapshot
 from odesens.methods.calls import entry
 from odesens.methods.passes import adjoints
@@ -21,7 +22,7 @@ from odesens.methods.protocol import Method
 
 EXTRA_READS = 4
 _RTOLS = (1e-6, 1e-8, 1e-12, 1e-10)  # the shares are those at the last
-_ROUNDS = 12  # the runs take turns, so that a slow spell of the machine touches them all
+_ROUNDS = 40
 
 
 @dataclass(frozen=True)
@@ -71,16 +72,16 @@ _CURVATURES = {"adjoint": adjoints.Curvature.SPLIT, "hybrid": adjoints.Curvature
 def shares(case: Case, method: str) -> dict[str, float]:
     """Percentages of one Hessian's time: `integrator` grows with the steps, `interpolator` with the reads."""
 
-    call = functools.partial(entry.hessian, case.problem, case.p, integrator="dopri5", control="state")
+    call = functools.partial(entry.hessian, case.problem, case.p, integrator="dopri5", **AS_IT_IS)
     runs: list[tuple[str | Method, float]] = [(method, rtol) for rtol in _RTOLS]
     if method in _CURVATURES:
         runs.append((Rereading(_CURVATURES[method]), _RTOLS[-1]))
     calls = [functools.partial(call, method=choice, rtol=rtol, atol=rtol / 100) for choice, rtol in runs]
-    rounds = [[measure(one, budget=0.02) for one in calls] for _ in range(_ROUNDS)]
-    best = np.min([[timing.seconds for timing in timings] for timings in rounds], axis=0)
-    steps = [timing.result.stats.steps + timing.result.stats.rejected for timing in rounds[0][: len(_RTOLS)]]
-    seconds = float(best[len(steps) - 1])
-    found = {"integrator": np.polyfit(steps, best[: len(steps)], 1)[0] * steps[-1] / seconds}
+    results = [measure(one).result for one in calls]
+    times = [time.seconds for time in interleave(calls, [_ROUNDS] * len(calls))]
+    steps = [result.stats.steps + result.stats.rejected for result in results[: len(_RTOLS)]]
+    seconds = float(times[len(steps) - 1])
+    found = {"integrator": np.polyfit(steps, times[: len(steps)], 1)[0] * steps[-1] / seconds}
     if method in _CURVATURES:
-        found["interpolator"] = (best[-1] - seconds) / EXTRA_READS / seconds
+        found["interpolator"] = (times[-1] - seconds) / EXTRA_READS / seconds
     return {"seconds": seconds} | {name: float(100 * np.clip(share, 0, 1)) for name, share in found.items()}

@@ -22,7 +22,7 @@ from odesens.experiments.report.files import FORMAT_VERSION, claim_folder, write
 from odesens.experiments.report.page import Block, Bullets, Facts, Heading, Link, Page
 from odesens.experiments.report.style import paper_style, save_figure
 from odesens.experiments.report.tables import Table, write_csv
-from odesens.experiments.studies import STUDIES
+from odesens.experiments.studies import STUDIES, noise
 from odesens.experiments.studies.study import Context, Effort, Findings
 
 STORE = ".runs"
@@ -56,7 +56,8 @@ def reproduce(
                 claim_folder(out / name, _ALWAYS)
         write_atomically(out / STORE / ".gitignore", "*\n")
         scratch = None if fresh or scheduler else (out / STORE).resolve()
-        context = Context(effort, data, pool, Store(out / STORE, fresh=fresh), scratch)
+        store = Store(out / STORE, fresh=fresh, elsewhere=pool.conditions())
+        context = Context(effort, data, pool, store, scratch)
         for name in chosen:
             try:
                 _run(name, context, out / name)
@@ -111,7 +112,8 @@ def save(findings: Findings, folder: Path, effort: Effort) -> None:
     ]
     for heading, items in (("Readings", findings.readings), ("Left out", findings.omitted)):
         blocks += [Heading(heading), Bullets(items)] if items else []
-    blocks += [Heading("Set-up"), Facts({"Run": effort, **describe(machine)})]
+    clock = {"Noise floor": floor, "Times": noise.READING} if (floor := noise.floor(findings.results)) else {}
+    blocks += [Heading("Set-up"), Facts({"Run": effort, **clock, **describe(machine)})]
     _write_page(Page(findings.title, blocks), folder / "report")
     _write_json(folder / "metrics.json", metrics)
     summary = {"title": findings.title, "effort": effort, "claims": claims, "files": files}

@@ -6,20 +6,24 @@ import pandas as pd
 from odesens.experiments.catalogue import CATALOGUE
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
-from odesens.experiments.studies import sweeps, work_precision
+from odesens.experiments.studies import noise, sweeps, work_precision
 from odesens.experiments.studies.study import Claim, Context, Findings
 
 METHODS = ["dsoa", "discrete-adjoint", "unrolled"]
 MUCH = 1.5
 
 
-def _loses(statement: str, ratios: pd.Series) -> Claim:
-    ratios = ratios.dropna()
+def _loses(statement: str, method: str, rows: pd.DataFrame) -> Claim:
+    times, low, high = (
+        one.reindex(columns=METHODS) for one in (sweeps.times_to_target(rows), *sweeps.bounds_to_target(rows))
+    )
+    ratios = (times[method] / times["dsoa"]).dropna()
+    least, most = low[method] / high["dsoa"], high[method] / low["dsoa"]
     if ratios.empty:
         return Claim(statement, None, "no problem was solved by both")
     spread = f"{ratios.median():.2f} times dSOA's in the median ({ratios.min():.2f} to {ratios.max():.2f})"
-    evidence = f"its time is {spread}; it is slower on {(ratios > 1).sum()} of {len(ratios)} problems"
-    return Claim(statement, bool(ratios.median() >= MUCH), evidence)
+    evidence = f"its time is {spread}; it is clearly slower on {(least > 1).sum()} of {len(ratios)} problems"
+    return Claim(statement, noise.decide(least.median() >= MUCH, most.median() >= MUCH), evidence)
 
 
 def run(context: Context) -> Findings:
@@ -44,11 +48,12 @@ def run(context: Context) -> Findings:
         results,
         [
             _loses(
-                "Automatic differentiation of the whole solver is much slower than dSOA.", ratios["unrolled"]
+                "Automatic differentiation of the whole solver is much slower than dSOA.", "unrolled", results
             ),
             _loses(
                 "So is a discrete adjoint that differentiates the converged steps.",
-                ratios["discrete-adjoint"],
+                "discrete-adjoint",
+                results,
             ),
             Claim(
                 "At one tolerance the discrete adjoint is over ten times less accurate.",

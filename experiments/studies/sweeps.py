@@ -14,10 +14,11 @@ from odesens.estimation.datasets import MissingData
 from odesens.experiments.catalogue import CATALOGUE, Case, load
 from odesens.experiments.harness.compare import compare
 from odesens.experiments.harness.comparison import COLUMNS
-from odesens.experiments.harness.fingerprint import model_fingerprint
+from odesens.experiments.harness.keys import model_key
 from odesens.experiments.harness.plan import CENTRAL_FD_ADJOINT, FROZEN_FD
 from odesens.experiments.harness.runner import failure_from
-from odesens.experiments.studies import drawing
+from odesens.experiments.harness.verdicts import noise_floor
+from odesens.experiments.studies import drawing, noise
 from odesens.experiments.studies.study import Context, Record
 
 TARGET = 1e-6
@@ -89,6 +90,7 @@ def _compare(cases: Mapping[str, Case], limit: float, scratch: Path | None, swee
     labels = rows["method"].str.partition("(")
     rows = rows.assign(method=labels[0], options=labels[2].str.removesuffix(")"))
     rows = rows.assign(reference=comparison.reference.kind, uncertainty=comparison.reference.uncertainty)
+    rows = rows.assign(noise=noise_floor(comparison.about) or None)
     return {"rows": rows.astype(object).where(rows.notna(), None).to_dict("records")}
 
 
@@ -96,7 +98,7 @@ def run_sweeps(context: Context, sweeps: Sequence[Sweep], cases: Mapping[str, Ca
     """The rows of every sweep whose problem is among `cases`. Each sweep runs on one worker."""
     sweeps = [sweep for sweep in sweeps if sweep.problem in cases]
     limit = _SECONDS_PER_METHOD[context.effort]
-    models = {name: model_fingerprint(case.problem, case.p) for name, case in cases.items()}
+    models = {name: model_key(case.problem, case.p) for name, case in cases.items()}
 
     def failed(sweep: Sweep, error: Exception) -> Record:
         settings = {name: value for name, value in sweep._asdict().items() if name != "methods"}
@@ -109,7 +111,7 @@ def run_sweeps(context: Context, sweeps: Sequence[Sweep], cases: Mapping[str, Ca
         failed=failed,
     )
     rows = pd.DataFrame([row | {"worker": record["worker"]} for record in records for row in record["rows"]])
-    numbers = ["rtol", "error", "seconds", "step", "uncertainty"]
+    numbers = ["rtol", "error", "seconds", "seconds_low", "seconds_high", "noise", "step", "uncertainty"]
     rows = rows.reindex(columns=list(dict.fromkeys([*(c for c in COLUMNS if c in rows), *numbers, *rows])))
     return rows.astype(dict.fromkeys(numbers, float))
 
@@ -150,6 +152,12 @@ def times_to_target(rows: pd.DataFrame) -> pd.DataFrame:
     return table.reindex(index=tried["problem"].unique(), columns=tried["method"].unique())
 
 
+def bounds_to_target(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """`times_to_target` at the low and at the high ends of the intervals."""
+    low, high = noise.bounds(rows)
+    return times_to_target(rows.assign(seconds=low)), times_to_target(rows.assign(seconds=high))
+
+
 def in_milliseconds(seconds: pd.DataFrame) -> pd.DataFrame:
     def cell(value: float) -> str:
         return "" if np.isnan(value) else "-" if np.isinf(value) else f"{float(f'{1e3 * value:.3g}'):g}"
@@ -166,9 +174,15 @@ def diagrams(rows: pd.DataFrame, columns: int = 3, height: float = 1.9) -> Figur
         for (method, control), series in runs.groupby(["method", "control"], sort=False):
             style = drawing.line(method, markersize=3.2, linewidth=1.0)
             if control == "state":
-                style |= {"label": f"{method}, state-only", "linestyle": "--", "markerfacecolor": "white"}
+                style |= {
+                    "label": f"{style['label']}, state-only",
+                    "linestyle": "--",
+                    "markerfacecolor": "white",
+                }
             series = series.sort_values("rtol")
             axes.plot(series["error"].clip(lower=1e-16), 1e3 * series["seconds"], **style)
+            fastest, slowest = 1e3 * series[["seconds_low", "seconds_high"]].to_numpy().T
+            axes.vlines(series["error"].clip(lower=1e-16), fastest, slowest, style["color"], linewidth=0.7)
         axes.set(xscale="log", yscale="log")
         axes.title.set_fontsize(8 if columns < 4 else 6.5)
         low, high = drawing.widen(axes, x_decades=4, y_decades=1)

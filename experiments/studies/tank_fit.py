@@ -45,9 +45,7 @@ def run(context: Context) -> Findings:
     table = pd.concat([paper, ours], ignore_index=True)
     determined = _determined(table).set_index("method")
     gap = (determined.loc["hybrid"] / determined.loc["published hybrid"] - 1).abs().max()
-    hessian = entry.hessian(
-        case.problem, best, method="hybrid", control="state", **convergence.SOLVER
-    ).hessian
+    hessian = entry.hessian(case.problem, best, method="hybrid", **convergence.SOLVER).hessian
     curvatures = np.abs(np.linalg.eigvalsh(hessian / np.sqrt(np.outer(np.diag(hessian), np.diag(hessian)))))
     rank = int((curvatures > 1e-7 * curvatures.max()).sum())
     arrived = fits["J"] <= cost(TANKS_FIT)

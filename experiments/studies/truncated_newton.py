@@ -1,5 +1,6 @@
 """Optimal control of the van der Pol oscillator by truncated Newton, as Ozyurt & Barton (2005) propose."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,11 @@ from scipy.integrate import solve_bvp
 from odesens.core.errors import SolveError
 from odesens.estimation.fitting import fit
 from odesens.experiments.catalogue import van_der_pol
+from odesens.experiments.harness.runner import AS_IT_IS
+from odesens.experiments.harness.timing import measure, side_by_side
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
-from odesens.experiments.studies import drawing
+from odesens.experiments.studies import drawing, noise
 from odesens.experiments.studies.study import Claim, Context, Findings, Record
 
 KNOTS = 250
@@ -27,14 +30,23 @@ class _Search(NamedTuple):
     method: str
 
 
-def _optimise(search: _Search) -> Record:
-    case = van_der_pol(KNOTS)
-    options: Record = {"integrator": "dopri5", "rtol": 1e-9, "atol": 1e-11, "covariance": False}
-    options |= search._asdict()
-    fit(case.problem, case.p, max_iterations=1, **options)  # compiles
-    result = fit(case.problem, case.p, **options)
-    history = [[step.value, step.evaluations, step.seconds] for step in result.history]
-    return {"success": result.success, "control": np.asarray(result.p), "history": history}
+def _optimise(optimum: float, searches: list[_Search]) -> Record:
+    """Each search, and then the times of them all as far as the iteration at which they arrive."""
+    case, rows, arrivals = van_der_pol(KNOTS), [], {}
+    options: Record = {"integrator": "dopri5", "rtol": 1e-9, "atol": 1e-11, "covariance": False, **AS_IT_IS}
+    for index, search in enumerate(searches):
+        call = partial(fit, case.problem, case.p, **options, **search._asdict())
+        measure(partial(call, max_iterations=1, throw=False))  # compiles
+        result = call()
+        history = [[step.value, step.evaluations, step.seconds] for step in result.history]
+        rows.append({"control": np.asarray(result.p), "history": history})
+        for iteration, step in reversed(list(enumerate(result.history))):
+            if step.value / optimum - 1 <= CLOSE:
+                arrivals[index] = partial(call, max_iterations=iteration, throw=False), step.seconds
+    if arrivals:
+        for index, time in zip(arrivals, side_by_side(*zip(*arrivals.values(), strict=True)), strict=True):
+            rows[index] |= time
+    return {"rows": rows}
 
 
 def pontryagin() -> tuple[float, Vector]:
@@ -80,21 +92,26 @@ def _draw(results: pd.DataFrame, control: Vector, exact: Vector) -> Figure:
 def run(context: Context) -> Findings:
     methods = ["dsoa"] if context.quick else ["dsoa", "fd-adjoint", "discrete-adjoint"]
     searches = [*(_Search("truncated-newton", method) for method in methods), _Search("bfgs", "dsoa")]
-    records = context.compute(_optimise, [searches])
     optimum, control = pontryagin()
+    (found,) = context.compute(partial(_optimise, optimum), [[searches]])
+    records = found["rows"]
     frames, rows = [], []
     for search, record in zip(searches, records, strict=True):
         path = pd.DataFrame(record["history"], columns=["value", "solves", "seconds"])
         path = path.assign(**search._asdict(), iteration=path.index, gap=path["value"] / optimum - 1)
-        frames.append(path.assign(worker=record["worker"]))
-        arrival = path[path["gap"] <= CLOSE][["iteration", "solves", "seconds"]].min()
+        frames.append(path.assign(noise=record.get("noise"), worker=found["worker"]))
+        arrival = path[path["gap"] <= CLOSE][["iteration", "solves"]].min().to_dict()
+        arrival |= {
+            name: record.get(name, np.nan) for name in ("seconds", "seconds_low", "seconds_high", "noise")
+        }
         distance = np.abs(record["control"] - control).max()
         rows.append({**search._asdict(), "J": path["value"].iloc[-1], **arrival, "control error": distance})
     results, summary = pd.concat(frames, ignore_index=True), pd.DataFrame(rows)
     newton, bfgs = summary.iloc[0], summary.iloc[-1]
 
-    def beats_bfgs(statement: str, column: str) -> Claim:
-        held = bool(pd.notna(newton[column]) and not newton[column] >= bfgs[column])
+    def beats_bfgs(statement: str, column: str, low: pd.Series, high: pd.Series) -> Claim:
+        low, high = low.fillna(np.inf), high.fillna(np.inf)
+        held = noise.decide(high.iloc[0] < low.iloc[-1], low.iloc[0] < high.iloc[-1])
         return Claim(statement, held, f"{column}: {newton[column]:.3g} against {bfgs[column]:.3g}")
 
     formats = {"J": ".9f", "iteration": ".0f", "solves": ".0f", "control error": ".0e"}
@@ -109,10 +126,16 @@ def run(context: Context) -> Findings:
                 bool(abs(newton["J"] / optimum - 1) <= CLOSE),
                 f"J = {newton['J']:.9f}",
             ),
-            beats_bfgs("It takes fewer iterations than BFGS.", "iteration"),
-            beats_bfgs("It takes less time than BFGS.", "seconds"),
+            beats_bfgs("It takes fewer iterations than BFGS.", "iteration", *[summary["iteration"]] * 2),
+            beats_bfgs("It takes less time than BFGS.", "seconds", *noise.bounds(summary)),
         ],
-        {"optimisers": Table(summary, f"The final J, and the work to come within {CLOSE:g} of J*.", formats)},
+        {
+            "optimisers": Table(
+                summary.drop(columns="noise"),
+                f"The final J, and the work to come within {CLOSE:g} of J*.",
+                formats,
+            )
+        },
         [
             Plot(
                 _draw(results, records[0]["control"], control),

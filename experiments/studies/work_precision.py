@@ -6,7 +6,7 @@ import pandas as pd
 from odesens.experiments.catalogue import CATALOGUE
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
-from odesens.experiments.studies import sweeps
+from odesens.experiments.studies import noise, sweeps
 from odesens.experiments.studies.study import Claim, Context, Findings
 from odesens.experiments.studies.sweeps import TARGET, Sweep
 
@@ -66,17 +66,19 @@ def _reliable(times: pd.DataFrame) -> Claim:
     )
 
 
-def _faster(statement: str, times: pd.DataFrame, first: str, second: str) -> Claim:
-    in_time = [
-        CATALOGUE[name].kind != "steady" for name in times.index
-    ]  # at rest the adjoints are one method
-    pairs = times.loc[in_time, [first, second]].dropna()
+def _faster(statement: str, rows: pd.DataFrame, first: str, second: str) -> Claim:
+    times, (low, high) = sweeps.times_to_target(rows), sweeps.bounds_to_target(rows)
+    # At rest, the adjoints are one method.
+    pairs = times.loc[[CATALOGUE[name].kind != "steady" for name in times.index], [first, second]].dropna()
     pairs = pairs[np.isfinite(pairs).any(axis="columns")]
-    wins, ratio = int((pairs[first] < pairs[second]).sum()), (pairs[first] / pairs[second]).median()
-    evidence = f"on {wins} of {len(pairs)} problems"
+    low, high, ratio = low.loc[pairs.index], high.loc[pairs.index], (pairs[first] / pairs[second]).median()
+    wins, losses = int((high[first] < low[second]).sum()), int((high[second] < low[first]).sum())
+    evidence = f"on {wins} of {len(pairs)} problems, with {len(pairs) - wins - losses} more inside the noise"
     evidence += f"; in the median its time is {ratio:.2f} of that of {second}" if 0 < ratio < np.inf else ""
     evidence += f"; {second} never gets there on {never}" if (never := np.isinf(pairs[second]).sum()) else ""
-    return Claim(statement, 2 * wins > len(pairs) if len(pairs) else None, evidence)
+    return Claim(
+        statement, noise.decide(2 * wins > len(pairs), 2 * losses < len(pairs) or pairs.empty), evidence
+    )
 
 
 def _state_control(rows: pd.DataFrame) -> Claim:
@@ -95,7 +97,8 @@ def run(context: Context) -> Findings:
         planned += [Sweep(name, ADJOINTS, "dopri5", control="state") for name in HIDDEN[:2]]
     cases, lacking = sweeps.available(context, [sweep.problem for sweep in planned])
     results = sweeps.run_sweeps(context, planned, cases)
-    times = sweeps.times_to_target(results[results["control"] == "derivative"])
+    usual = results[results["control"] == "derivative"]
+    times = sweeps.times_to_target(usual)
     main = results["problem"].isin(QUICK if context.quick else MAIN)
     hidden = results["problem"].isin(HIDDEN)
     caption = (
@@ -104,8 +107,8 @@ def run(context: Context) -> Findings:
     figures = [Plot(sweeps.diagrams(results[main]), "work-precision", caption)]
     claims = [
         _reliable(times),
-        _faster("At equal error dSOA is mostly faster than differences.", times, "dsoa", "fd-adjoint"),
-        _faster("At equal error the discrete adjoint is mostly faster than dSOA.", times, *ADJOINTS),
+        _faster("At equal error dSOA is mostly faster than differences.", usual, "dsoa", "fd-adjoint"),
+        _faster("At equal error the discrete adjoint is mostly faster than dSOA.", usual, *ADJOINTS),
     ]
     if hidden.any():
         caption = "Problems whose state is constant while its derivatives are not."

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from commands import cache_off_afterwards, odesens  # noqa: F401
 from places import ROOT
 
 import odesens as ods
@@ -25,11 +26,13 @@ compare_options = {"exact": lambda p: (0.6 - jnp.exp(-p)) ** 2 + (0.3 - jnp.exp(
 """
 
 
+pytestmark = pytest.mark.usefixtures("cache_off_afterwards")
+
+
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    """Work in a folder with a model and its data, and leave the process's compilation cache alone."""
+    """Work in a folder with a model and its data."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("odesens.methods.calls.disk_cache.enable_compilation_cache", lambda: None)
     monkeypatch.syspath_prepend(tmp_path)
     Path("model.py").write_text(MODEL)
     Path("data.csv").write_text("t,y\n1,0.6\n2,0.3\n")
@@ -71,6 +74,22 @@ def test_compare_writes_its_files_resumes_and_reports_total_failure(capsys):
     assert not Path("out/work-precision.pdf").exists()
 
 
+def test_several_problems_twice_with_the_disk_cache_and_then_other_data(monkeypatch):
+    monkeypatch.setenv("ODESENS_CACHE", "cache")
+    Path("other.py").write_text(MODEL)
+    command = ["compare", "model.py", "other.py", "--data", "data.csv", "--quantity", "gradient", "--fresh"]
+    command += ["--methods", "dd", "--integrators", "rk4", "--rtols", "1e-8"]
+    values = []
+    for y in (0.6, 0.6, 0.9):
+        Path("data.csv").write_text(f"t,y\n1,{y}\n2,0.3\n")
+        assert "performance profiles" in odesens(*command)
+        assert any(Path("cache").iterdir())
+        values.append(pd.read_csv("out/compare/other/results.csv")["value"].item())
+    exact = [(y - np.exp(-0.5)) ** 2 + (0.3 - np.exp(-1)) ** 2 for y in (0.6, 0.6, 0.9)]
+    np.testing.assert_allclose(values, exact, rtol=1e-8)
+    assert list(pd.read_csv("out/compare/profile.csv")["problem"]) == ["model", "other"]
+
+
 @pytest.mark.parametrize(
     ("source", "words", "cause"),
     [
@@ -81,6 +100,9 @@ def test_compare_writes_its_files_resumes_and_reports_total_failure(capsys):
         (None, ["model.py", "--data", "absent.csv"], "absent.csv"),
         (None, ["decay", "--rtols", "tight"], "--rtols takes numbers"),
         (None, ["decay", "--methods", "dsoa,best"], "unknown method 'best'"),
+        (None, ["decay", "decay"], "a name of its own"),
+        (None, ["decay", "--target", "1e-3"], "several problems"),
+        (None, ["decay", "--backend", "gpu"], "backend"),
         (None, ["decay", "--workers", "0"], "workers must be"),
         (None, ["decay", "--out", "data.csv"], "not a folder"),
         ("x = 1", ["model.py"], "must define problem and p"),

@@ -3,6 +3,7 @@
 import json
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -10,7 +11,9 @@ import pytest
 
 import odesens as ods
 from odesens.core.status import Status
+from odesens.experiments.harness.crosscheck import contradiction
 from odesens.experiments.harness.plan import make_plan
+from odesens.experiments.harness.runner import Question
 from odesens.methods.differences import FiniteDifference
 from odesens.methods.passes.task import Outcome, work_of
 from odesens.methods.protocol import Method
@@ -177,6 +180,49 @@ def test_families_that_disagree_give_no_reference(full, monkeypatch, tmp_path):
     assert "no reference could be confirmed" in comparison.save(tmp_path).read_text()
 
 
+def with_a_wrong_rule(t, x, p):
+    rate = jax.custom_jvp(lambda a: a)
+    rate.defjvp(lambda a, da: (rate(a[0]), 1.01 * da[0]))
+    return -rate(p[0]) * p[1] * x
+
+
+@pytest.mark.parametrize("rhs", [with_a_wrong_rule, lambda t, x, p: jnp.where(t > p[0], -p[1] * x, 0.0)])
+def test_methods_that_agree_with_each_other_but_not_with_differences_confirm_nothing(rhs):
+    problem = ods.Problem(rhs, [1.0], (0, 1), PROBLEM.objective, switches="ignore")
+    comparison = compare(problem, [0.5, 2.0], quantity="gradient", methods="discrete-adjoint", exact=None)
+    assert comparison.reference.kind == "none"
+    assert "finite differences contradict them" in comparison.reference.description
+    assert comparison.table["error"].isna().all()
+
+
+@pytest.mark.parametrize("factor", [1.0, 1 + 2e-5, 1.002, 0.0])
+@pytest.mark.parametrize("quantity", ["gradient", "hvp", "hessian"])
+def test_differences_contradict_only_a_wrong_derivative(quantity, factor):
+    u = {"a": np.array([1e3, 0.0]), "c": np.array([[5.0], [-1e-3]])} if quantity == "hvp" else None
+    question = Question(PROBLEM, P, quantity, u, {})
+    true = {"gradient": GRADIENT, "hessian": HESSIAN}[quantity] if u is None else question.flat(u) @ HESSIAN
+    found = contradiction(question, factor * true, question.keywords(1e-11, integrator="dopri5"), 1e-4)
+    assert (found is not None) == (abs(factor - 1) > 1e-4)
+
+
+def test_a_resumed_sweep_times_old_runs_again_beside_new_ones(tmp_path):
+    first, again, more = (compare(store=tmp_path, rtols=rtols) for rtols in (1e-4, 1e-4, [1e-4, 1e-6]))
+    assert again.table["seconds"][0] == first.table["seconds"][0] != more.table["seconds"][0]
+    assert list(more.table["resumed"]) == [True, False]
+    assert more.table["repeats"].nunique() == 1
+    assert more.table.eval("(seconds_low <= seconds) & (seconds <= seconds_high)").all()
+    assert "Noise floor" in str(again)
+
+
+def test_a_quick_comparison_has_the_method_that_auto_chooses(monkeypatch):
+    for name in ("discrete-adjoint", "adjoint", "fd", "dd"):
+        monkeypatch.setitem(
+            METHODS, name, type("Stand", (Given,), {"name": name, "__module__": "odesens."})()
+        )
+    table = compare(quantity="gradient", methods=None, quick=True).table
+    assert list(table["method"]) == ["discrete-adjoint", "adjoint", "fd", "dd"]
+
+
 def test_an_interrupted_sweep_resumes_and_a_changed_one_does_not(tmp_path):
     class Interrupted(Given):
         name: ClassVar[str] = "interrupted"
@@ -190,6 +236,7 @@ def test_an_interrupted_sweep_resumes_and_a_changed_one_does_not(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         resumed(methods=[Given(), Interrupted()], rtols=[1e-4, 1e-6])
     assert resumed(rtols=[1e-4, 1e-6, 1e-8]) == [True, True, False]
+    assert resumed(longest_step=0.5) == resumed(backend="xla") == [False]
     assert resumed(methods=Given(1.5)) == resumed(atol=1e-7) == resumed(quantity="hvp") == [False]
 
 
@@ -211,12 +258,25 @@ def test_a_changed_constant_is_never_served_from_the_store_or_from_compiled_code
         assert compare(problem, [1.0], quantity="gradient", **options).table["error"].item() == 0
 
 
+def test_a_joint_problem_is_compared_and_resumed_until_one_experiment_changes(tmp_path):
+    def run(end):
+        later = ods.Problem(PROBLEM.rhs, PROBLEM.x0, (0.0, end), PROBLEM.objective)
+        options = {"methods": "discrete-adjoint", "quantity": "gradient", "store": tmp_path}
+        options["exact"] = lambda p: closed_form(p) + p["c"] / (1 + end * p["a"] * p["c"])
+        (row,) = compare(ods.Problem.joint([PROBLEM, later]), **options).table.itertuples()
+        assert row.discrete_error < 1e-12 < row.error < 1e-5
+        return row.resumed
+
+    assert [run(end) for end in (2.0, 2.0, 3.0)] == [False, True, False]
+
+
 def test_workers_give_the_same_errors_and_are_named():
     pytest.importorskip("distributed")
     table = compare(methods=[Given(), Broken()], rtols=[1e-4, 1e-6], workers=1).table
     assert list(table["status"]) == ["ok", "ok", "error", "error"]
     assert set(table["worker"]) == {"worker-0"}
     assert table["error"][0] == pytest.approx(1e-3, rel=1e-9)
+    assert table["repeats"][0] == table["repeats"][1] > 1
 
 
 def default_series(problem, **options):

@@ -1,5 +1,6 @@
 """The pool gives the same outcomes in this process and on Dask, and outlives its workers."""
 
+import importlib
 import os
 import socket
 import time
@@ -7,8 +8,9 @@ import time
 import pytest
 
 from odesens.core.errors import InputError, SolveError
+from odesens.core.problem import Problem
 from odesens.experiments.harness import pool as pool_module
-from odesens.experiments.harness.pool import Pool, WorkerDied
+from odesens.experiments.harness.pool import Pool, StaleWorker, WorkerDied
 
 distributed = pytest.importorskip("distributed")
 
@@ -55,6 +57,27 @@ def test_a_worker_keeps_one_copy_of_the_function(workers):
     calls = []
     outcomes = workers.map_chains(lambda item: calls.append(item) or len(calls), [range(3)])
     assert [outcome.value for outcome in outcomes] == [1, 2, 3]
+
+
+def test_a_worker_with_an_old_copy_of_a_module_says_so(workers, tmp_path, monkeypatch):
+    (tmp_path / "edited_model.py").write_text(
+        "RATE = 1.0\ndef rhs(t, x, p):\n    return -RATE * p * x\n"
+        "class Own:\n    def rate(self):\n        return RATE"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    list(workers.map(lambda folder: __import__("sys").path.append(folder), [str(tmp_path)]))
+    helper = importlib.import_module("edited_model")
+
+    def send(what):
+        held = {"models": [(Problem(helper.rhs, [1.0], (0, 1)), [1.0])], "objects": [helper.Own()]}
+        return [outcome.value for outcome in workers.map(abs, [-2], **{what: held[what]})]
+
+    assert send("models") == send("objects") == [2]
+    helper.RATE = 2.0
+    with pytest.raises(StaleWorker, match=r"the model is not the same.*restart"):
+        send("models")
+    with pytest.raises(StaleWorker, match="Own is not the same"):
+        send("objects")
 
 
 def test_workers_allocate_memory_as_this_process_does(workers):

@@ -13,8 +13,8 @@ import pytest
 from odesens.core.events import Event
 from odesens.core.objectives import Integral, LeastSquares, Sampled, Terminal
 from odesens.core.problem import Problem
-from odesens.experiments.harness import fingerprint as module
-from odesens.experiments.harness.fingerprint import fingerprint, library_fingerprint, model_fingerprint
+from odesens.experiments.harness import keys
+from odesens.experiments.harness.keys import UNKNOWN, digest, model_key, source_key
 from odesens.experiments.harness.store import Store
 
 P = np.array([0.5, 2.0])
@@ -69,27 +69,31 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("part", VARIANTS)
-def test_the_fingerprint_follows_the_model_not_its_objects(part):
-    one, same, other = (model_fingerprint(VARIANTS[part](v), P) for v in (1.0, 1.0, 2.0))
+def test_the_key_follows_the_model_not_its_objects(part):
+    one, same, other = (model_key(VARIANTS[part](v), P) for v in (1.0, 1.0, 2.0))
     assert one == same != other
 
 
-def test_the_fingerprint_sees_p_and_a_changed_global(monkeypatch):
+def test_the_key_sees_p_and_a_changed_global(monkeypatch):
     problem = model()
-    before = model_fingerprint(problem, P)
-    assert model_fingerprint(problem, np.nextafter(P, 3)) != before
+    before = model_key(problem, P)
+    assert model_key(problem, np.nextafter(P, 3)) != before
     monkeypatch.setitem(globals(), "RATE", 2.0)
-    assert model_fingerprint(problem, P) != before
+    assert model_key(model(), P) != before
 
 
-def test_a_model_that_calls_back_to_python_never_matches():
+def test_a_model_that_calls_back_to_python_is_never_stored(tmp_path):
     @jax.custom_jvp
     def outside(x):
         return jax.pure_callback(np.negative, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
 
     outside.defjvp(lambda x, dx: (outside(*x), -dx[0]))
     problem = model(lambda t, x, p: outside(x))
-    assert model_fingerprint(problem, P) != model_fingerprint(problem, P)
+    store = Store(tmp_path)
+    key = store.key(store.key(model_key(problem, P), "hessian"), 1e-8)
+    assert key is UNKNOWN
+    assert [store.cached(key, lambda n=n: n) for n in (1, 2)] == [1, 2]
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_users_class_is_known_by_its_code_and_options():
@@ -101,7 +105,7 @@ def test_a_users_class_is_known_by_its_code_and_options():
             def run(self):
                 return factor * self.option
 
-        return fingerprint(Mine(option))
+        return digest(Mine(option))
 
     assert method(1, 1.0) == method(1, 1.0)
     assert len({method(1, 1.0), method(2, 1.0), method(1, 2.0)}) == 3
@@ -112,29 +116,42 @@ def test_keys_are_the_same_in_another_process(tmp_path):
 import jax, numpy as np
 from odesens.core.objectives import LeastSquares
 from odesens.core.problem import Problem
-from odesens.experiments.harness.fingerprint import fingerprint, model_fingerprint
+from odesens.experiments.harness.keys import digest, model_key
 from odesens.integrators.registry import INTEGRATORS
 from odesens.methods.registry import METHODS
 objective = LeastSquares(lambda t, x, p: x.sum(), [1.0], [2.0])
 problem = Problem(lambda t, x, p: jax.nn.softplus(p["w"] @ x), np.ones(2), (0, 1), objective)
-key = fingerprint(model_fingerprint(problem, {"w": np.eye(2)}), METHODS, INTEGRATORS, {"a", "b", "c"})
+key = digest(model_key(problem, {"w": np.eye(2)}), METHODS, INTEGRATORS, {"a", "b", "c"})
 """
     here = {}
     exec(script, here)
     command = [sys.executable, "-c", script + "print(key)"]
     there = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, check=True)
-    assert there.stdout.strip() == here["key"]
+    assert there.stdout.strip() == here["key"] != UNKNOWN
 
 
-def test_keys_change_with_the_library_source_and_the_versions(monkeypatch):
-    current = library_fingerprint.__wrapped__
-    before, read = current(), module.Path.read_bytes
+def test_keys_change_with_the_library_source_and_the_versions(monkeypatch, tmp_path):
+    current = source_key.__wrapped__
+    before, key, read = current(), Store(tmp_path).key(), keys.Path.read_bytes
     with monkeypatch.context() as patch:
-        patch.setattr(module.Path, "read_bytes", lambda file: read(file) + b"#" * (file.name == "problem.py"))
+        patch.setattr(keys.Path, "read_bytes", lambda file: read(file) + b"#" * (file.name == "problem.py"))
         assert current() != before
     assert current() == before
     monkeypatch.setattr("importlib.metadata.version", lambda name: "0")
-    assert current() != before
+    assert Store(tmp_path).key() != key
+
+
+@pytest.mark.parametrize(
+    ("name", "counts"),
+    [
+        *((name, True) for name in ("ODESENS_BACKEND", "XLA_FLAGS", "OPENBLAS_NUM_THREADS")),
+        *((name, False) for name in ("ODESENS_CACHE", "ODESENS_DATA", "OLDPWD")),
+    ],
+)
+def test_keys_change_with_whatever_changes_a_time(name, counts, monkeypatch, tmp_path):
+    before = Store(tmp_path).key()
+    monkeypatch.setenv(name, "changed")
+    assert (Store(tmp_path).key() != before) == counts
 
 
 def test_a_record_is_computed_once_and_comes_back_exactly(tmp_path):

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from commands import cache_off_afterwards, odesens  # noqa: F401
 
 from odesens.cli import main
 from odesens.core.errors import SolveError
@@ -30,10 +31,7 @@ from odesens.experiments.studies.study import Claim, Context, Findings
 from odesens.methods.calls.entry import hessian
 from odesens.methods.passes.adjoints import Curvature
 
-
-@pytest.fixture(autouse=True)
-def no_cache_in_the_home_folder(monkeypatch):
-    monkeypatch.setattr("odesens.methods.calls.disk_cache.enable_compilation_cache", lambda: None)
+pytestmark = pytest.mark.usefixtures("cache_off_afterwards")
 
 
 @pytest.fixture
@@ -183,9 +181,13 @@ def test_auto_is_not_measured_against_a_faster_method_that_is_less_accurate():
         uncertainty=1e-12,
         message="Chose dd.",
         worker="w",
+        seconds_low=lambda rows: 0.9 * rows["seconds"],
+        seconds_high=lambda rows: 1.1 * rows["seconds"],
+        noise=0.01,
     )
     (row,) = auto.against_fastest(rows).itertuples()
     assert (row.chosen, row.fastest, row.ratio) == ("dd", "dsoa", 1.5)
+    assert (row.low, row.high) == pytest.approx((2.7 / 2.2, 3.3 / 1.8))
 
 
 def test_an_unresolved_error_counts_only_against_the_estimate():
@@ -194,7 +196,9 @@ def test_an_unresolved_error_counts_only_against_the_estimate():
     assert judged["within"].to_dict() == {0: True, 1: False, 3: False}
 
 
-@pytest.mark.parametrize(("seconds", "held"), [(3.0, True), (5.0, False), (np.nan, None)])
+@pytest.mark.parametrize(
+    ("seconds", "held"), [(3.0, True), (3.95, None), (4.05, None), (5.0, False), (np.nan, None)]
+)
 def test_a_cost_verdict_follows_the_measurements(seconds, held):
     runs = pd.DataFrame(
         {
@@ -202,7 +206,8 @@ def test_a_cost_verdict_follows_the_measurements(seconds, held):
             "directions": [0, 1, 1],
             "seconds": [1, seconds, 2],
         }
-    ).assign(problem="a", states=3, parameters=5, error=0.0)
+    ).assign(problem="a", states=3, parameters=5, error=0.0, noise=0.0)
+    runs = runs.assign(seconds_low=0.98 * runs["seconds"], seconds_high=1.02 * runs["seconds"])
     ratios = costs.ratios(runs, {"a": costs.Published(10.0, 3.7)})
     assert costs.between("At most 4.", ratios, costs.PER_SIMULATION, 0, 4).held is held
 
@@ -224,16 +229,18 @@ def test_the_reference_control_is_stationary_for_the_catalogues_functional():
     assert min(cost(control + 1e-3), cost(control - 1e-3)) > optimum
 
 
-def test_figure_1_is_reproduced_and_resumed(tmp_path, capsys):
+def test_figure_1_is_reproduced_and_resumed(tmp_path):
     command = ["reproduce", "difference-step", "--out", str(tmp_path)]
-    assert main(command) == 0
+    odesens(*command)
     results = pd.read_csv(tmp_path / "difference-step" / "results.csv")
     coarse = results[(results["tolerance"] == 1e-10) & (results["step"] > 1e-4)]
     np.testing.assert_allclose(coarse["error"], 67.67 / 2 * coarse["step"], rtol=1e-3)
     stored = {path: path.stat().st_mtime_ns for path in (tmp_path / ".runs").glob("*.json")}
     assert len(stored) == 3
-    assert main(command) == 0
+    odesens(*command)
     assert {path: path.stat().st_mtime_ns for path in (tmp_path / ".runs").glob("*.json")} == stored
+    odesens(*command, "--fresh")  # the same work again, with its code from the disk cache
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "difference-step" / "results.csv"), results)
 
 
 def test_a_catalogue_case_travels_to_a_worker():
