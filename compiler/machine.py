@@ -41,7 +41,8 @@ def translate(text: str, optimise: bool) -> bytes:
         module.triple, module.data_layout = target.triple, str(target.target_data)
         if optimise:
             module.verify()
-            options = llvm.create_pipeline_tuning_options(speed_level=1)
+            options = llvm.create_pipeline_tuning_options(speed_level=2)
+            options.slp_vectorization = True
             options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
             with llvm.create_pass_builder(target, options) as builder:
                 builder.getModulePassManager().run(module, builder)

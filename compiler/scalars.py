@@ -265,8 +265,7 @@ def absolute(x: Scalar) -> Scalar:
         return constant(abs(x.known), x.dtype)
     if x.dtype.kind != "f":
         return select(compare("lt", x, constant(0, x.dtype)), negate(x), x)
-    bits = np.dtype(f"i{x.dtype.itemsize}")
-    return reinterpret(both(reinterpret(x, bits), constant(np.iinfo(bits).max, bits)), x.dtype)
+    return intrinsic("fabs", x)
 
 
 def reinterpret(x: Value, dtype: np.dtype[Any]) -> Value:

@@ -24,10 +24,7 @@ def named(names, *args):
 def any_number(x, y):
     found = named("neg square", x) | named("add sub mul eq ne", x, y)
     kinds = ["c8"] if x.dtype.kind == "c" else ["?", "i1", "i4", "i8", "u1", "u8", "f4", "f8", "c16"]
-    found |= {
-        f"to {kind}": lax.convert_element_type(x, kind)
-        for kind in [*kinds, "c16"][: 1 if x.dtype == "c16" else None]
-    }
+    found |= {f"to {kind}": lax.convert_element_type(x, kind) for kind in kinds}
     found |= {f"power {n}": lax.integer_pow(x, n) for n in (0, 1, 2, 5)}
     return found | {
         "where": jnp.where(x == y, y, x),
