@@ -13,7 +13,8 @@ from odesens.core.objectives import Integral, LeastSquares, Sampled, Terminal
 from odesens.core.problem import Problem
 from odesens.core.results import Result, Solution
 from odesens.integrators.bdf import BDF
-from odesens.integrators.explicit import RK4, Dop853, Dopri5
+from odesens.integrators.esdirk import ESDIRK4
+from odesens.integrators.explicit import RK4, Dop853, Dopri5, Tsit5
 from odesens.integrators.protocol import Integrator, Step
 from odesens.integrators.radau import Radau5
 from odesens.integrators.runge_kutta import RungeKutta, Tableau
@@ -22,7 +23,13 @@ from odesens.methods.calls.entry import gradient, hessian, hvp, sensitivities, s
 from odesens.methods.calls.functional import functional
 from odesens.methods.continuous import DSOA, Adjoint, DirectDifferentiation, Hybrid
 from odesens.methods.differences import FiniteDifference, FiniteDifferenceAdjoint
-from odesens.methods.discrete import DiscreteAdjoint, DiscreteForward, DiscreteHybrid, Unrolled
+from odesens.methods.discrete import (
+    BinomialAdjoint,
+    DiscreteAdjoint,
+    DiscreteForward,
+    DiscreteHybrid,
+    Unrolled,
+)
 from odesens.methods.protocol import Method
 from odesens.methods.registry import register_method
 
@@ -42,13 +49,13 @@ _LAZY = {
 }
 
 __all__ = [
-    "BDF", "DSOA", "GMRES", "RK4", "AccuracyWarning", "Adjoint", "Comparison", "DirectDifferentiation",
-    "DiscreteAdjoint", "DiscreteForward", "DiscreteHybrid", "Dop853", "Dopri5", "Event", "FiniteDifference",
-    "FiniteDifferenceAdjoint", "FitResult", "Hybrid", "InputError", "Integral", "Integrator", "LeastSquares",
-    "Likelihood", "LinearSolver", "Method", "Problem", "Radau5", "Result", "RungeKutta", "Sampled",
-    "Solution", "SolveError", "Step", "Tableau", "Terminal", "TimedEvent", "Unrolled", "compare",
-    "enable_compilation_cache", "fit", "functional", "gradient", "hessian", "hvp", "read_table",
-    "register_method", "sensitivities", "solve", "value", "wait_for_optimiser",
+    "BDF", "DSOA", "ESDIRK4", "GMRES", "RK4", "AccuracyWarning", "Adjoint", "BinomialAdjoint", "Comparison",
+    "DirectDifferentiation", "DiscreteAdjoint", "DiscreteForward", "DiscreteHybrid", "Dop853", "Dopri5",
+    "Event", "FiniteDifference", "FiniteDifferenceAdjoint", "FitResult", "Hybrid", "InputError", "Integral",
+    "Integrator", "LeastSquares", "Likelihood", "LinearSolver", "Method", "Problem", "Radau5", "Result",
+    "RungeKutta", "Sampled", "Solution", "SolveError", "Step", "Tableau", "Terminal", "TimedEvent", "Tsit5",
+    "Unrolled", "compare", "enable_compilation_cache", "fit", "functional", "gradient", "hessian", "hvp",
+    "read_table", "register_method", "sensitivities", "solve", "value", "wait_for_optimiser",
 ]  # fmt: skip
 
 
