@@ -18,7 +18,8 @@ from odesens.experiments.report.files import FORMAT_VERSION, PathLike, claim_fol
 from odesens.experiments.report.style import save_figure
 from odesens.experiments.report.tables import read_csv, write_csv
 
-_ADDED = dict.fromkeys(["seconds_low", "seconds_high"], "float64")  # since release 0.1.0
+# Since release 0.1.0.
+_ADDED = {"seconds_low": "float64", "seconds_high": "float64", "flops": "Int64", "peak_bytes": "Int64"}
 # The work counters follow these.
 COLUMNS = {
     **dict.fromkeys(["problem", "quantity", "method", "integrator"], "str"),
@@ -51,7 +52,9 @@ class Comparison:
         return findings.summary(self.table)
 
     def plot(self, kind: str = "work-precision") -> Figure:
-        """Draw "work-precision", "work-counts", "tolerance" or "difference-steps"."""
+        """Draw "work-precision", "work-flops", "work-counts", "memory-time", "tolerance" or
+        "difference-steps".
+        """
         if kind not in figures.FIGURES:
             raise InputError(f"unknown figure {kind!r}; choose from {', '.join(figures.FIGURES)}")
         return figures.draw(kind, self.table, self.reference)

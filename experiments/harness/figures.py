@@ -51,6 +51,13 @@ def _counted(table: pd.DataFrame) -> pd.DataFrame:
     return rows[rows["work"] > 0]
 
 
+def _with(column: str, unit: float, table: pd.DataFrame) -> pd.DataFrame:
+    """The tuned runs that have this column, with its value in `unit`s as their `amount`."""
+    rows = _tuned(table)
+    rows = rows.assign(amount=rows[column].astype(float) / unit)
+    return rows[rows["amount"] > 0]
+
+
 def _stepped(table: pd.DataFrame) -> pd.DataFrame:
     return _measured(table).dropna(subset="step")
 
@@ -195,12 +202,24 @@ FIGURES = {
         "Bars are 95% intervals. A difference method is shown at its best step, which only the reference can "
         "reveal.",
     ),
+    "work-flops": _Kind(
+        partial(_with, "flops", 1),
+        partial(_by_method, x=("error", _ERROR), y=("amount", "Operations")),
+        "Floating-point operations executed, linear algebra included, against error. A special function "
+        "counts as one. The counts do not depend on the machine.",
+    ),
     "work-counts": _Kind(
         _counted,
         partial(_by_method, x=("error", _ERROR), y=("work", "Right-hand sides")),
         "Evaluations of the model and of its sensitivity or adjoint equations, against error. The counts do "
         "not depend on the machine, but an "
         "evaluation for many directions at once counts as one.",
+    ),
+    "memory-time": _Kind(
+        partial(_with, "peak_bytes", 2**20),
+        partial(_by_method, x=_TIME, y=("amount", "Memory (MiB)")),
+        "The memory that a call holds against its run time, with a point for each tolerance. A tape counts "
+        "in full, however much of it a run fills.",
     ),
     "tolerance": _Kind(
         _tuned,

@@ -18,12 +18,13 @@ from odesens.experiments.report.tables import Table, format_cell
 
 _QUANTITIES = {"gradient": "gradient", "hvp": "Hessian-vector product", "hessian": "Hessian"}
 TABLES = ("summary", "entries", "unfinished", "runs")
-_FORMATS = {"error": ".1e", "discrete error": ".1e", "compile (s)": ".1f"}
+_FORMATS = {"error": ".1e", "discrete error": ".1e", "compile (s)": ".1f", "flops": ".2e"}
 _HEADINGS = {
     "discrete_error": "discrete error",
     "seconds": "time (ms)",
-    "cost_ratio": "time / simulation",
+    "cost_ratio": "/ simulation",
     "compile_seconds": "compile (s)",
+    "peak_bytes": "memory (MiB)",
     "forward_steps": "steps forward",
     "backward_steps": "steps backward",
 }
@@ -34,7 +35,7 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
     compiled = table.groupby(SERIES, sort=False)["compile_seconds"].transform("max")
     best = best_first(table.assign(compile_seconds=compiled)).drop_duplicates(SERIES).sort_index()
     columns = [*SERIES, "rtol", "step", "error", "discrete_error", "seconds", "cost_ratio", "compile_seconds"]
-    columns += ["seconds_low", "seconds_high"]
+    columns += ["seconds_low", "seconds_high", "flops", "peak_bytes"]
     return best[columns].reset_index(drop=True)
 
 
@@ -48,6 +49,8 @@ def _shown(rows: pd.DataFrame, caption: str = "") -> Table:
         columns=["seconds_low", "seconds_high"]
     )
     rows.insert(list(rows).index("seconds") + 1, "interval", interval)
+    if "peak_bytes" in rows:
+        rows = rows.assign(peak_bytes=rows["peak_bytes"].astype(float) / 2**20)
     if len(rows):
         rows = rows.dropna(axis="columns", how="all")
     return Table(rows.rename(columns=_HEADINGS), caption, _FORMATS)
@@ -73,7 +76,7 @@ def _side_by_side(table: pd.DataFrame, entries: Mapping[str, Any]) -> Table:
 def tables(table: pd.DataFrame, about: Mapping[str, Any]) -> dict[str, Table]:
     """The report's tables that have any rows, by the names in `TABLES`."""
     best = summary(table)
-    columns = [*SERIES, "rtol", "step", "status", "error", "seconds", "seconds_low", "seconds_high"]
+    columns = [*SERIES, "rtol", "step", "status", "error", "seconds", "seconds_low", "seconds_high", "flops"]
     every = table.filter([*columns, "forward_steps", "backward_steps"])
     own = "A blank step is the method's own choice."
     found = {
@@ -133,7 +136,7 @@ def page(
     if "summary" in shown:
         blocks += [Heading("Methods"), shown["summary"], shown["entries"]]
     if plots[1:]:
-        blocks += [Heading("Work, tolerance and step"), *plots[1:]]
+        blocks += [Heading("Work, memory, tolerance and step"), *plots[1:]]
     if "unfinished" in shown:
         blocks += [Heading("Runs that did not finish"), shown["unfinished"]]
 

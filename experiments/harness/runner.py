@@ -14,6 +14,7 @@ from odesens.core.accuracy import relative_error
 from odesens.core.errors import InputError, SolveError
 from odesens.core.parameters import as_tree, describe, flatten, flatten_directions, flatten_hessian
 from odesens.core.problem import Problem
+from odesens.experiments.harness.footprint import footprint
 from odesens.experiments.harness.libraries.contestants import Library, Prepared, Request
 from odesens.experiments.harness.libraries.flat import flat
 from odesens.experiments.harness.plan import Run, Series, is_steady
@@ -156,6 +157,7 @@ class Runner:
         if not result.status.ok:
             return record | {"message": str(result.status)}
         record |= {"value": float(result.value), "found": question.answer(result)}
+        record |= footprint(self.call(series, run), timing.seconds)
         if self.discrete_error and series.method.family == "discrete" and not is_steady(question.problem):
             record |= self._against_discrete_functional(series, result, self._keywords(series, run))
         return record
@@ -164,11 +166,13 @@ class Runner:
         start = time.perf_counter()
         call = self.call(series, run)
         building, timing = time.perf_counter() - start, measure(call)
-        answer, record = timing.result, {"seconds": timing.seconds, "compile_seconds": building}
+        record: Record = {"seconds": timing.seconds, "compile_seconds": building}
+        answer = timing.result
         if reason := self.libraries[series].explain(answer.failure):
             return record | failure("failed", reason)
         found = np.asarray(answer.derivative)
         found = (found + found.T) / 2 if self.question.quantity == "hessian" else found
+        record["peak_bytes"] = self.libraries[series].peak_bytes
         return record | {"status": "ok", "message": "", "value": float(answer.value), "found": found}
 
     def _keywords(self, series: Series, run: Run) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -25,6 +26,8 @@ from odesens.methods.calls.program import Program
 _KEPT = 256
 _shared: OrderedDict[Any, "Compiled"] = OrderedDict()
 _lock = threading.Lock()
+WATCHED: ContextVar[list[tuple["Compiled", tuple[Any, ...]]] | None] = ContextVar("watched", default=None)
+"""While it holds a list, the code and the arguments of each run are added to that."""
 
 
 def compiled(traced: Blueprint, plan: Plan, flat: bool = False) -> "Compiled":
@@ -60,6 +63,8 @@ class Compiled:
 
     def run(self, *args: Any, throw: bool | None = None) -> Any:
         """Runs now, on known values, and waits for the result. With `throw`, its status is announced."""
+        if (seen := WATCHED.get()) is not None:
+            seen.append((self, args))
         code, leaves = self._prepare(args)
         if self._limits_blas:
             with one_thread():

@@ -85,6 +85,24 @@ def test_a_row_is_what_a_direct_call_gives(full):
     assert row["cost_ratio"] == row["seconds"] / row["simulation_seconds"]
 
 
+def test_operations_follow_the_steps_and_memory_follows_the_tape(full):
+    loose, tight = rows(full, "adjoint").itertuples()
+    work = [row.forward_rhs + row.backward_rhs for row in (loose, tight)]
+    assert tight.flops / loose.flops == pytest.approx(work[1] / work[0], rel=0.25)
+    assert tight.peak_bytes == loose.peak_bytes > 512 * 8 * 5  # 512 steps' quartics
+
+
+def test_the_operations_of_a_dense_linear_model_agree_with_a_count_by_hand():
+    """A product with the matrix takes 2 n^2 operations, and all else in a step is of the order of n."""
+    n, steps = 400, 25
+    matrix = np.random.default_rng(0).normal(size=(n, n)) / n
+    problem = ods.Problem(lambda t, x, p: matrix @ x, lambda p: p * np.ones(n), (0, 1), PROBLEM.objective)
+    options = {"methods": "dd", "integrators": ods.RK4(steps), "quantity": "gradient", "exact": [1.0]}
+    flops = compare(problem, [1.0], **options).table["flops"].item()
+    products = 2 * (4 * steps + 1)  # of the state and its tangent
+    assert 0 < flops - products * 2 * n**2 < products * 30 * n
+
+
 def test_compilation_is_charged_once_and_apart(full):
     first, second = rows(full, "adjoint")["compile_seconds"]
     assert first > 0 == second
@@ -112,7 +130,7 @@ def test_a_saved_comparison_loads_again(full, tmp_path):
     loaded = ods.Comparison.load(tmp_path)
     pd.testing.assert_frame_equal(loaded.table, full.table, check_exact=True)
     assert str(loaded) == str(full)
-    assert report.count("data:image/png") == len(list(tmp_path.glob("*.pdf"))) == 4
+    assert report.count("data:image/png") == len(list(tmp_path.glob("*.pdf"))) == 6
     assert "<i>" not in report
     assert "agree to within" in report
     assert pd.read_csv(tmp_path / "results.csv")["problem"][0] == "'" + NAME
