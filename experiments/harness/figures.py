@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 
 from odesens.experiments.harness.reference import Reference
 from odesens.experiments.report.escape import mathtext
@@ -19,7 +19,7 @@ from odesens.experiments.report.style import COLUMN_WIDTH, Look, in_words, looks
 
 SERIES = ["method", "integrator", "control"]
 _FLOOR = 1e-16  # where an error of zero is drawn
-_DASHES = {"derivative": "-", "state": (0, (4, 2)), "discrete": (0, (1, 1.5))}
+_DASHES = {"derivative": "-", "state": (0, (2.5, 1.2)), "discrete": (0, (1, 1.5))}
 _UNRESOLVED: dict[str, Any] = {"color": "0.5", "alpha": 0.13, "linewidth": 0, "zorder": 0}
 _ERROR = "Relative error"
 _TIME = ("milliseconds", "Run time (ms)")
@@ -95,11 +95,13 @@ def finish(figure: Figure, handles: list[Any]) -> None:
             axis.set_major_locator(LogLocator(numticks=6))
         else:
             axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades > 0.7 else (1, 1.5, 2, 3, 5, 7)))
-            axis.set_major_formatter("{x:g}")
+            low, high = axis.get_view_interval()
+            powers = LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf))
+            axis.set_major_formatter("{x:g}" if low > 1e-4 and high < 1e5 else powers)
         axis.set_minor_formatter(NullFormatter())
     labels = [handle.get_label() for handle in handles]
-    columns = max(1, int(figure.get_figwidth() / (0.42 + 0.052 * max(map(len, labels)))))
-    layout = {"ncols": min(columns, len(labels)), "columnspacing": 1.0, "handletextpad": 0.5, "fontsize": 7}
+    columns = max(1, int(figure.get_figwidth() / (0.5 + 0.052 * max(map(len, labels)))))
+    layout = {"ncols": min(columns, len(labels)), "columnspacing": 1.0, "handlelength": 2.6, "fontsize": 7}
     figure.legend(handles, labels, loc="outside lower center", **layout)
     figure.set_figheight(figure.get_figheight() + 0.1 + 0.15 * -(-len(labels) // columns))
 

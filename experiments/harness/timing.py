@@ -16,6 +16,7 @@ from odesens.compiler.optimiser import wait_for_optimiser
 T = TypeVar("T")
 
 _TURN_CALLS, _TURN_SECONDS = 3, 5e-3  # the first call of a turn finds the processor's caches cold
+_SHORT = 0.05
 _FEWEST = 6  # samples whose range holds the median with a probability of 95%
 _USUAL_ROUNDS, _MOST_ROUNDS = 40, 160
 _SECONDS_PER_CALL = 0.25  # what a quick call may spend on rounds beyond the usual number
@@ -125,9 +126,14 @@ def _round_cost(seconds: Sequence[float]) -> float:
 
 
 def _shortest(call: Callable[[], object], repeats: int, budget: float) -> float:
-    samples = [_timed(call)[1]]
-    while len(samples) < repeats and sum(samples) < budget:
+    """Past its budget, a short call is still repeated if it had to wait for the processor."""
+    samples: list[float] = []
+    while len(samples) < repeats:
+        start = time.process_time()
         samples.append(_timed(call)[1])
+        working = time.process_time() - start
+        if sum(samples) >= budget and not (working < 0.9 * samples[-1] and working < _SHORT):
+            break
     return min(samples)
 
 

@@ -24,6 +24,8 @@ class Machine:
     def perf_counter(self):
         return self.now
 
+    process_time = perf_counter
+
     def call(self, name, seconds):
         def run():
             self.order.append(name)
