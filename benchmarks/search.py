@@ -95,6 +95,7 @@ def tune(worker: Worker, track: Track, quantity: str, rival: float = math.inf) -
 
 def _timed(worker: Worker, tolerance: Tolerance) -> Entry:
     worker.prepare(tolerance)
+    worker.finish_compiling()
     samples = [worker.run().seconds]
     while sum(samples) < 0.05 and len(samples) < 20:
         samples.append(worker.run().seconds)

@@ -55,6 +55,7 @@ class Stopwatch:
         cell.first_call_seconds = building + run.seconds
         cell.rtol, cell.atol = tolerance
         cell.peak_mib, cell.added_mib = worker.memory()
+        worker.finish_compiling()
         return run
 
     def time(self, cell: Cell, worker: Worker) -> np.ndarray:

@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any, NamedTuple
 
 from benchmarks import cells as csv
@@ -17,6 +18,7 @@ from benchmarks.tracks import TRACKS
 from odesens.experiments.harness.environment import describe
 
 ROOT = Path(__file__).parents[1]
+RELEASES = ROOT / "reports" / "benchmarks" / "release"
 _ABSENT = {"inaccurate": "misses 1e-6", "failed": "fails", "unsupported": "cannot", "skipped": "slower"}
 
 
@@ -142,6 +144,69 @@ def others(run: Results) -> str:
     return _table(["suite", "problem", "run", "ms", "error", "peak MiB", "MiB of a call"], rows)
 
 
+def against_release(runs: Sequence[dict[str, Any]]) -> str:
+    """The tables of `benchmarks.release`: its targets in each run, and the last run's figures."""
+
+    def judged(run: dict[str, Any]) -> Iterable[tuple[str, float, float, float]]:
+        problems, cost = run["problems"].values(), run["overhead"]["now"]
+
+        def gains(figure: str, rival: str = "before") -> list[float]:
+            return [found[rival][figure] / found["now"][figure] for found in problems if rival in found]
+
+        yield "first call: before / now, geometric mean", geometric_mean(gains("first")), 4, math.inf
+        yield (
+            "first call: diffrax / now, least",
+            min(gains("first", "diffrax"), default=math.nan),
+            1,
+            math.inf,
+        )
+        yield "warm call: before / now, geometric mean", geometric_mean(gains("warm")), 2, math.inf
+        yield "warm call: before / now, least", min(gains("warm")), 1, math.inf
+        yield (
+            "memory of a first call: before / now, geometric mean",
+            geometric_mean(gains("mib")),
+            2,
+            math.inf,
+        )
+        yield "fixed cost of a call, µs", 1e6 * cost["call"], 0, 25
+        yield "the same with the product read, µs", 1e6 * cost["read"], 0, math.inf
+        yield "the same before, µs", 1e6 * run["overhead"]["before"]["read"], 0, math.inf
+
+    rows = []
+    for found in zip(*map(judged, runs), strict=True):
+        name, _, low, high = found[0]
+        goal = f"≥ {low}" if low else f"≤ {high}" if high < math.inf else ""
+        verdicts = [f"{number(x)} {'met' if low <= x <= high else '**missed**'}" for _, x, _, _ in found]
+        rows.append([name, goal, *(verdicts if goal else [number(x) for _, x, _, _ in found])])
+    titles, last = [f"JAX {run['versions']['jax']}" for run in runs], runs[-1]
+    columns = [("first", 1, "before now diffrax"), ("warm", 1e3, "before now"), ("mib", 1, "before now")]
+    figures = [
+        [
+            name,
+            *(
+                number(found.get(side, {}).get(figure), scale)
+                for figure, scale, sides in columns
+                for side in sides.split()
+            ),
+        ]
+        for name, found in last["problems"].items()
+    ]
+    header = [
+        "problem",
+        "first call, s: before",
+        "now",
+        "diffrax",
+        "warm, ms: before",
+        "now",
+        "MiB: before",
+        "now",
+    ]
+    caption = (
+        f"Measured on {titles[-1]} against `{last['revision']}`. Hardware: {describe(last)['Hardware']}."
+    )
+    return "\n\n".join([_table(["figure", "target", *titles], rows), caption, _table(header, figures)])
+
+
 def report(run: Results) -> str:
     sections = {
         "Targets": targets([run]),
@@ -163,6 +228,8 @@ def fill(page: str, runs: Sequence[Results]) -> str:
     last, caption = runs[-1], f"Measured on {runs[-1].title}.\n\n"
     blocks = {"setting": setting(runs), "targets": targets(runs)}
     blocks |= {table.__name__: caption + table(last) for table in (race, first_calls, others)}
+    if releases := [json.loads(path.read_text()) for path in sorted(RELEASES.glob("jax-*.json"))]:
+        blocks["release"] = against_release(releases)
     pattern = rf"<!-- ({'|'.join(blocks)}) -->.*?<!-- /\1 -->"
     return re.sub(
         pattern, lambda m: f"<!-- {m[1]} -->\n{blocks[m[1]]}\n<!-- /{m[1]} -->", page, flags=re.DOTALL

@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+import odesens
 from benchmarks.tolerances import Tolerance
 
 # Imported once, before the workers fork. None of them may start JAX's backend.
@@ -129,6 +130,9 @@ class Worker:
     def memory(self) -> Memory:
         return self._ask("memory", self._limits.call, 0.0)
 
+    def finish_compiling(self) -> None:
+        self._ask("finish_compiling", self._limits.build, 0.0)
+
     def call_memory(self) -> float | None:
         """The MiB that one more call needs, apart from the compiler's; None where the system cannot say."""
         return self._ask("call_memory", self._limits.build, 0.0)
@@ -165,7 +169,7 @@ class _Session:
     def switch(self, job: Job) -> None:
         self._job, self._loaded = job, job.load()
         self._solver: Solver | None = None
-        self._baseline = _peak_mib()
+        self._baseline = peak_mib()
 
     def prepare(self, tolerance: Tolerance) -> float:
         start = _now()
@@ -181,7 +185,10 @@ class _Session:
         return Run(np.asarray(answer, dtype=float), seconds)
 
     def memory(self) -> Memory:
-        return Memory(_peak_mib(), _peak_mib() - self._baseline)
+        return Memory(peak_mib(), peak_mib() - self._baseline)
+
+    def finish_compiling(self) -> None:
+        finish_compiling()
 
     def call_memory(self) -> float | None:
         """Hands freed memory back to the system and resets the recorded peak first."""
@@ -190,9 +197,9 @@ class _Session:
             Path("/proc/self/clear_refs").write_text("5")
         except (AttributeError, OSError):
             return None
-        before = _peak_mib()
+        before = peak_mib()
         self._call()
-        return _peak_mib() - before
+        return peak_mib() - before
 
     def _since(self, start: np.ndarray) -> float:
         wall, cpu = _now() - start
@@ -204,7 +211,7 @@ def _serve(pipe: Connection, cores: int, clock: str) -> None:
     threadpool_limits(cores)
     jax.config.update("jax_compilation_cache_dir", None)
     if sys.platform == "linux":
-        _start_backend(cores, release=clock == "cpu")
+        start_backend(cores, release=clock == "cpu")
     session = _Session(pipe.recv(), clock)
     with suppress(EOFError):
         while True:
@@ -217,7 +224,12 @@ def _serve(pipe: Connection, cores: int, clock: str) -> None:
             pipe.send(reply)
 
 
-def _start_backend(cores: int, release: bool) -> None:
+def finish_compiling() -> None:
+    """Waits for our optimised code, since only that is timed. Earlier revisions have no optimiser."""
+    getattr(odesens, "wait_for_optimiser", lambda: None)()
+
+
+def start_backend(cores: int, release: bool) -> None:
     """XLA sizes its thread pool by the cores that it may use. On a busy machine it then lets go of them."""
     every = available_cores()
     os.sched_setaffinity(0, every[-cores:])
@@ -233,7 +245,7 @@ def _now() -> np.ndarray:
     return np.array([time.perf_counter(), time.process_time() + children.ru_utime + children.ru_stime])
 
 
-def _peak_mib() -> float:
+def peak_mib() -> float:
     if sys.platform != "linux":
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     # Here getrusage would report the parent's peak if that is higher.

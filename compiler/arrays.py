@@ -58,7 +58,7 @@ class Array:
         parts: The arrays that it is made of; later ones cover earlier ones.
         element: The function from an index to a scalar, of about `cost` instructions.
 
-    It is `flat` if the index (0, ..., 0, k) gives element k in row-major order, for every k.
+    It is `flat` if an element depends only on its row-major offset, so that the last index may overflow.
     """
 
     items: list[Scalar] | None = None

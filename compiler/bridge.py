@@ -147,10 +147,15 @@ mlir.register_lowering(_call, mlir.lower_fun(_under_xla, multiple_results=True))
 batching.primitive_batchers[_call] = _batch
 
 
+def _put(x: np.ndarray) -> Any:
+    with jax.core.eval_context():
+        return jax.device_put(x)
+
+
 @functools.lru_cache(maxsize=1024)
 def _placer(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Callable[[np.ndarray], Any]:
     """`jax.device_put` takes longer than a small solve, so its last step is used, if that does the same."""
-    usual = jax.device_put(np.zeros(shape, dtype))
+    usual = _put(np.zeros(shape, dtype))
     aval, sharding, devices = jax.typeof(usual), usual.sharding, list(usual.devices())
     try:
         from jaxlib.xla_client import batched_device_put
@@ -160,15 +165,12 @@ def _placer(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Callable[[np.ndarra
 
         quick = place(np.zeros(shape, dtype))
         return (
-            place
-            if (type(quick), jax.typeof(quick), quick.committed) == (type(usual), aval, False)
-            else jax.device_put
+            place if (type(quick), jax.typeof(quick), quick.committed) == (type(usual), aval, False) else _put
         )
     except (ImportError, TypeError):
-        return jax.device_put
+        return _put
 
 
 def to_jax(x: np.ndarray) -> Any:
     """An ordinary JAX array, also inside a trace. It may share memory with `x`, which must not change."""
-    with jax.core.eval_context():
-        return _placer(x.shape, x.dtype)(x)
+    return _placer(x.shape, x.dtype)(x)

@@ -1,11 +1,13 @@
 """`jax.jit`, but on our own code where that can run the function."""
 
+import contextlib
 import functools
+import gc
 import hashlib
 import os
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -131,7 +133,8 @@ class Function:
             with self._lock:
                 if key not in self._codes:
                     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-                    self._codes[key] = self._compile(tree, shapes, backend)
+                    with _without_collection():
+                        self._codes[key] = self._compile(tree, shapes, backend)
         return self._codes[key], leaves
 
     def _compile(self, tree: Any, shapes: list[Any], backend: str) -> Native | Xla:
@@ -158,15 +161,27 @@ class Function:
         if backend != "xla":
             try:
                 made = Native(Executable(lower(jaxpr)), results)
-            except Unsupported:
+            except (Unsupported, RecursionError) as lacking:
                 if backend == "native":
-                    raise
+                    raise Unsupported(lacking) from None
             else:
                 jax.monitoring.record_event_duration_secs(COMPILED, time.perf_counter() - start)
                 return (
                     _kept(made, place, now=True) if place and _is_portable(made.executable.module) else made
                 )
         return Xla(jax.jit(jaxpr_as_fun(jaxpr)), shapes, results)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage; the collector would take a seventh of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _is_portable(module: Module) -> bool:

@@ -13,6 +13,7 @@ from odesens.core.results import Result, Solution
 from odesens.core.timeline import check_inside
 from odesens.methods.calls.joint import call_joint
 from odesens.methods.calls.options import Options, read, with_defaults
+from odesens.methods.calls.repeats import Repeat
 from odesens.methods.calls.running import compiled
 from odesens.methods.calls.traced_problems import blueprint
 from odesens.methods.calls.transforms import under_transforms
@@ -56,7 +57,10 @@ def require_finite(flat: Any, p: Any) -> None:
 
 
 def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options) -> Any:
-    filled = with_defaults(options)
+    last = problem._traces.get(quantity) if isinstance(problem, Problem) else None
+    if last is not None and (result := last(p, given, options)) is not None:
+        return result
+    filled, call = with_defaults(options), (p, given, options)
     layout, free, held = describe(p)
     flat, stacked = join(free), False
     require_finite(flat, p)
@@ -77,4 +81,7 @@ def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options)
     args = flat, [*held, *traced.constants], given, settings
     if under_a_transformation(args):
         return under_transforms(compiled(traced, plan), args, filled["throw"])
-    return compiled(traced, plan).run(*args, throw=bool(filled["throw"]))
+    repeat = Repeat(compiled(traced, plan), args, call, lambda status: status.announce(filled["throw"]))
+    if traced.reusable and (given is None or quantity == "hvp"):
+        problem._traces[quantity] = repeat
+    return repeat.finish(args)

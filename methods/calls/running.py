@@ -19,6 +19,7 @@ from odesens.core.errors import InputError
 from odesens.core.linear.blas import needs_one_thread, one_thread
 from odesens.core.model.blueprint import Blueprint
 from odesens.core.results import Deferred, Readers
+from odesens.core.status import Status
 from odesens.methods.calls import disk_cache
 from odesens.methods.calls.options import Plan
 from odesens.methods.calls.program import Program
@@ -58,31 +59,31 @@ class Compiled:
     def __call__(self, *args: Any) -> Any:
         if not under_a_transformation(args):
             return self.run(*args)
-        code, leaves = self._prepare(args, staged=True)
+        code, leaves = self.prepare(args, staged=True)
         return dataclasses.replace(code.tree.unflatten(code.stage(leaves)), backend=code.backend)
 
-    def run(self, *args: Any, throw: bool | None = None) -> Any:
-        """Runs now, on known values, and waits for the result. With `throw`, its status is announced."""
+    def run(self, *args: Any) -> Any:
+        """Runs now, on known values, and waits for the result."""
+        return self.execute(args, *self.prepare(args))[0]
+
+    def execute(self, args: tuple[Any, ...], code: Native | Xla, leaves: list[Any]) -> tuple[Any, Status]:
+        """The result of prepared arguments, and its status in NumPy arrays."""
         if (seen := WATCHED.get()) is not None:
             seen.append((self, args))
-        code, leaves = self._prepare(args)
         if self._limits_blas:
             with one_thread():
                 results = code.run(leaves)
         else:
             results = code.run(leaves)
-        if id(code) not in self._readers:
-            self._readers[id(code)] = _readers(code)
-        kind, readers = self._readers[id(code)]
-        if throw is not None:
-            readers["status on the host"](results).announce(throw)
-        return kind.deferred(readers, results)
+        kind, readers = self._readers.get(id(code)) or self._readers.setdefault(id(code), _readers(code))
+        return kind.deferred(readers, results), readers["status on the host"](results)
 
     def peak_bytes(self, *args: Any) -> int:
         """The memory that a call on these arguments holds while it runs."""
-        return self._prepare(args)[0].peak_bytes()
+        return self.prepare(args)[0].peak_bytes()
 
-    def _prepare(self, args: tuple[Any, ...], staged: bool = False) -> tuple[Native | Xla, list[Any]]:
+    def prepare(self, args: tuple[Any, ...], staged: bool = False) -> tuple[Native | Xla, list[Any]]:
+        """The code for these arguments, compiled if need be, and their leaves."""
         try:
             return self.function.prepare(args, staged)
         except Unsupported as lacking:

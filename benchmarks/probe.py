@@ -1,0 +1,76 @@
+"""One first call and its warm calls, in a fresh process and with whichever odesens is on the path.
+
+It uses only what every release has. The arguments are a problem of the race and a contestant, or else
+"overhead" or "sparse".
+"""
+
+import json
+import sys
+import time
+import timeit
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.integrate  # Imports are not timed, here as in the race.
+import scipy.sparse.linalg  # noqa: F401
+
+import odesens as ods
+from benchmarks import contestants
+from benchmarks.references import error_of
+from benchmarks.search import choices
+from benchmarks.tolerances import DEFAULT, Tolerance
+from benchmarks.tracks import TRACKS
+from benchmarks.worker import finish_compiling, peak_mib, start_backend
+from odesens.experiments.catalogue import load
+
+
+def least(call: Callable[[], Any], budget: float = 0.7) -> float:
+    """The least time of a call, over rounds that take about the budget in all."""
+    once = timeit.timeit(call, number=1)
+    calls = max(int(1e-3 / once), 1)
+    return min(timeit.repeat(call, number=calls, repeat=max(int(budget / (calls * once)), 3))) / calls
+
+
+def product(name: str, contestant: str) -> dict[str, float]:
+    """A Hessian-vector product with the race's setup: ours at the default tolerances, a peer at its own."""
+    track, choice = TRACKS[name], choices().get(f"{name} hvp {contestant}", {})
+    ours, build = contestant == contestants.OURS, contestants.module(contestant).build
+    setup = choice.get("setup", {"integrator": track.integrators[0]})
+    case = load(track.entry)
+    before, start = peak_mib(), time.perf_counter()
+    call = build(case, track, "hvp", setup)(DEFAULT if ours else Tolerance(*choice["tolerance"]))
+    answer = np.asarray(call())
+    found = {"first": time.perf_counter() - start, "mib": peak_mib() - before}
+    finish_compiling()
+    return found | {"warm": least(call), "error": error_of(track, "hvp", answer)}
+
+
+def overhead() -> dict[str, float]:
+    """A product in ten steps on one state, which is nearly all fixed cost; and with its result read."""
+    problem = ods.Problem(lambda t, x, p: -p * x, [1.0], (0, 1e-3), ods.Terminal(lambda t, x, p: x[0]))
+    p, keywords = np.ones(1), {"integrator": "rk4", "rtol": 0.9}
+
+    def call() -> Any:
+        return ods.hvp(problem, p, p, **keywords)
+
+    call()
+    finish_compiling()
+    return {"call": least(call), "read": least(lambda: call().hvp)}
+
+
+def sparse() -> dict[str, float]:
+    """Has Numba compile the sparse solver, which it does once for an installation."""
+    from odesens.core.linear import frontal, native, substitution
+
+    for handler in (frontal.factor_real, substitution.solve_real, substitution.solve_several):
+        native._register(handler)
+    return {}
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_compilation_cache_dir", None)
+    start_backend(cores=1, release=False)
+    measure = {"overhead": overhead, "sparse": sparse}.get(sys.argv[1], lambda: product(*sys.argv[1:]))
+    print(json.dumps(measure() | {"package": ods.__file__}))
