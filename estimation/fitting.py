@@ -24,7 +24,7 @@ from odesens.methods.calls.options import DEFAULTS
 
 Mapper = Callable[[Search, Sequence[Array]], Iterable[Run]]
 
-_SOLVE_OPTIONS = {"integrator", "atol", "max_steps", "control", "linear_solver", "memory"}
+_SOLVE_OPTIONS = DEFAULTS.keys() - {"method", "rtol", "throw", "estimate_error", "keep_mesh", "mesh"}
 _CHEAP_HESSIAN = 20  # parameters
 
 
