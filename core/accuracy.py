@@ -6,10 +6,10 @@ from odesens.core.arrays import namespace
 
 
 def scales(p: Any) -> Any:
-    """The size of each parameter: |p_i|, or 1 where p_i = 0."""
+    """The size of each parameter: |p_i|, or 1 where p_i is 0 or, as a missing datum is, NaN."""
     xp = namespace(p)
     p = xp.asarray(p, dtype=float)
-    return xp.where(p == 0, 1.0, xp.abs(p))
+    return xp.where((p == 0) | ~xp.isfinite(p), 1.0, xp.abs(p))
 
 
 def relative_error(quantity: str, found: Any, reference: Any, p: Any) -> Any:

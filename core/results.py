@@ -106,7 +106,7 @@ class Result(Deferred):
 
     Attributes:
         method: The name of the method that ran, also when `auto` chose it.
-        error: With `estimate_error=True`, the estimated relative error of what was asked for.
+        error: With `estimate_error=True` or an `accuracy`, its estimated relative error.
         mesh: With `keep_mesh=True`, the steps taken, for the `mesh` keyword of another call.
         backend: What ran the call: "native" or "xla".
     """
@@ -137,7 +137,10 @@ class Solution(Deferred):
     jacobian: Any
     status: Status
     stats: Stats
+    error: Any = field(default_factory=_none)
     backend: str | None = field(default_factory=_none)
 
 
-jax.tree_util.register_dataclass(Solution, ["times", "states", "jacobian", "status", "stats"], ["backend"])
+jax.tree_util.register_dataclass(
+    Solution, ["times", "states", "jacobian", "status", "stats", "error"], ["backend"]
+)

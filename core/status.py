@@ -1,8 +1,8 @@
 """How a solve ended, as a number that compiled code can carry and as words for the user."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from odesens.core.errors import InputError, SolveError, caution
 
 
 class Code(IntEnum):
-    """Causes of failure. Those from `BAD_PARAMETERS` on are bad input that only showed in compiled code."""
+    """Causes of failure. Those named BAD are bad input that only showed in compiled code."""
 
     OK = 0
     MAX_STEPS = 1
@@ -35,28 +35,57 @@ class Code(IntEnum):
     BAD_START = 16
     BAD_TIMES = 17
     BAD_TOLERANCE = 18
+    SLIDING_MODE = 19
+    NO_DERIVATIVE = 20
+    ACCURACY_NOT_REACHED = 21
+    DIVERGED = 22
 
 
 class Doubt(IntEnum):
     """Causes of a warning about a solve that succeeded."""
 
     NONE = 0
+    UNCHECKED = 1
+    INACCURATE = 2
+    FLAT_SWITCH = 3
+    EVENT_AT_START = 4
 
 
-_DOUBTS: dict[Doubt, str] = {}
+class Signs(NamedTuple):
+    """What a solve saw along the way that may spoil its result. For each, more is worse."""
+
+    amplification: Any = 0.0
+    """The largest relative sensitivity of a state, or the square root of a second one."""
+    smallness: Any = 0.0
+    """The largest ratio of atol to the size of a state that moves."""
+    faded: Any = 0.0
+    """The same, for their sizes at the end."""
+    at_a_root: Any = 0.0
+
+
+_DOUBTS = {
+    Doubt.UNCHECKED: "the result may be inaccurate, and could not be checked: a second solve, with tighter "
+    "tolerances, failed. Try estimate_error=True with a larger max_steps, or another integrator",
+    Doubt.INACCURATE: "the result's relative error is about {figure:.1e}, far above rtol: the problem is "
+    "badly conditioned, or states that matter are near atol. Ask for accuracy=1e-6, or tighten rtol and atol",
+    Doubt.FLAT_SWITCH: "the model jumps at a switch that the solution meets without a clear crossing, so its "
+    "derivatives there may be wrong or not exist. Try other parameters or tighter tolerances",
+    Doubt.EVENT_AT_START: "an Event whose condition reads only t and p is zero at the start of the span, "
+    "where it does not fire. For jumps at known times, the span's ends included, use ods.TimedEvent",
+}
 _MESSAGES = {
     Code.MAX_STEPS: "the solve ran out of steps {where}. Try a larger max_steps or looser tolerances; if the "
     "model is stiff, integrator='bdf' or 'radau5'",
     Code.STEP_UNDERFLOW: "the step size underflowed {where}. The solution or its derivative may be singular "
-    "or blow up there. Try looser tolerances, or declare a jump of the model in breakpoints",
-    Code.NOT_FINITE: "the model or its derivative gave NaN or infinity {where}. Check the arguments of sqrt, "
-    "log, powers and divisions, also in the unused branch of jnp.where, or try tighter tolerances",
+    "or blow up there. Try looser tolerances{suspects}",
+    Code.NOT_FINITE: "the model or its derivative gave NaN or infinity {where}. Try tighter tolerances"
+    "{suspects}",
     Code.BLOW_UP: "the solution blows up {where}. Try a shorter span, or check the parameters and the signs "
     "in the model; with fixed steps, try more of them or integrator='bdf'",
     Code.NO_CONVERGENCE: "the stage equations did not converge {where}, on a step that cannot be shortened. "
     "Try tighter tolerances or a direct linear solver",
     Code.RESULT_NOT_FINITE: "the objective or a derivative is NaN or infinite; the solve ended {where}. "
-    "Check the arguments of sqrt, log, powers and divisions, also in the unused branch of jnp.where",
+    "Try other parameters{suspects}",
     Code.INCONSISTENT: "the initial values cannot be made consistent {where}: Newton's method found no root "
     "of the algebraic equations. Try better guesses for the algebraic entries of x0",
     Code.CONSTRAINT_VIOLATED: "the initial values cannot be made consistent {where}: the differential "
@@ -65,8 +94,8 @@ _MESSAGES = {
     "singular there, so the guess is poor or the index is above 2. Try other guesses, or reduce the index",
     Code.GRAZING_EVENT: "an event is grazing {where}: its condition touches zero without a clear crossing, "
     "so the functional has no derivative. Try other parameters or tighter tolerances",
-    Code.EVENTS_PILE_UP: "events pile up without end {where} (Zeno behaviour or chattering). Try a shorter "
-    "span, or a terminal event for the state at rest",
+    Code.EVENTS_PILE_UP: "events pile up without end {where} (Zeno behaviour, or a sliding mode). Try a "
+    "shorter span, or a terminal event for the state at rest",
     Code.STOPPED_EARLY: "a terminal event ended the solve {where}, before the objective's last sample time. "
     "Try earlier sample times, or an event that is not terminal",
     Code.SINGULAR_STEADY_STATE: "the steady state is singular: the Jacobian has no inverse there, so the "
@@ -77,6 +106,15 @@ _MESSAGES = {
     Code.BAD_START: "x0, t_span and breakpoints must be finite at this p",
     Code.BAD_TIMES: "the sample time {time} is outside the span at this p",
     Code.BAD_TOLERANCE: "rtol must lie between 1e-15 and 1, and atol must be positive and finite",
+    Code.SLIDING_MODE: "the solution enters a sliding mode {where}: the model drives it back onto a switch "
+    "from both sides. Try smoothing the switch, with tanh say, or write the motion along it into the model",
+    Code.DIVERGED: "the state, integrated backward, left the forward solution {where}: the model is unstable "
+    "in reverse, as stiff and strongly damped ones are. Try a method that records the forward pass, such as "
+    "'adjoint' or 'dsoa', or tighter tolerances",
+    Code.NO_DERIVATIVE: "the derivative does not exist at this p: the argument of {roots} is zero, where its "
+    "slope or curvature is infinite, and changes with p. Try p away from that point, or a small offset",
+    Code.ACCURACY_NOT_REACHED: "the accuracy that was asked for cannot be reached; the smallest estimated "
+    "error was {figure:.1e}. Try a larger accuracy, a larger max_steps, or another integrator or method",
 }
 
 
@@ -88,16 +126,34 @@ class Status:
     It compares equal to its name. Under `jax.jit` and `jax.vmap`, `.ok` is an array.
     """
 
-    record: Any  # The code, the time reached, whether a backward pass failed, any doubt, and a figure for it.
+    record: (
+        Any  # The code, the time reached, whether a backward pass failed, a doubt, its figure, and `Signs`.
+    )
+    roots: tuple[str, ...] = field(default=(), kw_only=True, metadata={"static": True})
+    risky: tuple[str, ...] = field(default=(), kw_only=True, metadata={"static": True})
+    """The model's operations that a message may name."""
 
     @classmethod
     def of(cls, code: Any = Code.OK, time: Any = 0.0, backward: bool = False) -> "Status":
         """A status, inside compiled code."""
-        return cls(jnp.stack([jnp.asarray(a, float) for a in (_number(code), time, backward, 0, 0)]))
+        return cls(
+            jnp.stack([jnp.asarray(a, float) for a in (_number(code), time, backward, 0, 0, *Signs())])
+        )
 
     def then(self, other: "Status") -> "Status":
-        """The first failure of the two; if there is none, this status."""
-        return Status(jnp.where(self.ok & ~other.ok, other.record, self.record))
+        """The first failure of the two; if there is none, this status. It has the worse of their signs."""
+        first = jnp.where(self.ok & ~other.ok, other.record, self.record)
+        return Status(jnp.where(np.arange(len(first)) < 3, first, jnp.maximum(self.record, other.record)))
+
+    def noting(self, signs: Signs | None = None, doubt: Any = Doubt.NONE, figure: Any = 0.0) -> "Status":
+        """With these signs and this doubt too."""
+        noted = (0, 0, 0, _number(doubt), figure, *(signs or Signs()))
+        return self.then(Status(jnp.stack([jnp.asarray(a, float) for a in noted])))
+
+    @property
+    def signs(self) -> Signs:
+        """What the solve saw."""
+        return Signs(*(self._field(5 + i) for i in range(len(Signs._fields))))
 
     def require(self, condition: Array, code: Code) -> "Status":
         """Fails with `code`, at the same time, unless the condition holds."""
@@ -119,20 +175,22 @@ class Status:
     @property
     def name(self) -> str:
         """The cause in a word or two."""
-        return Code(int(self)).name.lower()
+        code = Code(int(self))
+        return (Code.RESULT_NOT_FINITE if code is Code.NO_DERIVATIVE else code).name.lower()
 
     def raise_if_failed(self) -> None:
         """Raises what `throw=True` would have."""
         if int(self):
-            raise (InputError if int(self) >= Code.BAD_PARAMETERS else SolveError)(str(self))
+            raise (InputError if self.name.startswith("bad_") else SolveError)(str(self))
 
-    def announce(self, throw: bool) -> None:
-        """Raises a failure if `throw`, and warns of any doubt about a result."""
-        code, _, _, doubt, figure = np.asarray(self.record).tolist()
+    def announce(self, throw: bool) -> float:
+        """Raises a failure if `throw`, and warns of any doubt. Returns the estimated error, or 0 for none."""
+        code, _, _, doubt, figure = np.asarray(self.record)[:5].tolist()
         if code and throw:
             self.raise_if_failed()
         if doubt and not code:
             caution(_DOUBTS[Doubt(int(doubt))].format(figure=figure))
+        return float(figure)
 
     def is_quiet(self, throw: bool) -> Any:
         """Whether `announce` would do nothing."""
@@ -154,13 +212,15 @@ class Status:
             return "ok"
         time = f"{self.time:.9g}"
         where = f"at t = {time}" + (" in the backward pass" if self._field(2) else "")
-        return _MESSAGES[Code(int(self))].format(where=where, time=time)
+        suspects = f", or check the arguments of {', '.join(self.risky)}" if self.risky else ""
+        words = {"suspects": suspects, "roots": " or ".join(self.roots), "figure": self._field(4)}
+        return _MESSAGES[Code(int(self))].format(where=where, time=time, **words)
 
     __repr__ = __str__
 
 
 def _number(code: Any) -> Any:
-    return int(code) if isinstance(code, Code) else code
+    return int(code) if isinstance(code, IntEnum) else code
 
 
 def failing(condition: Array, code: Any, otherwise: Any = Code.OK) -> Array:

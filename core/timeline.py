@@ -18,7 +18,7 @@ from odesens.core.arrays import EPS, is_traced, namespace, take, when
 from odesens.core.errors import InputError
 
 _ULPS = 8 * EPS
-_TINY = 1e-150
+TINY = 1e-150
 
 
 class Timeline(NamedTuple):
@@ -30,10 +30,11 @@ class Timeline(NamedTuple):
     segments: Array
     samples: Array  # Their tau, sorted.
     rank: Array  # Where each of the user's sample times stands in `samples`.
+    doses: Array | None  # For each knot, which time of the timed events it is, or -1.
 
 
 def knot_candidates(span: Any, breakpoints: Any, samples: Any) -> Any:
-    """All the times that may be knots."""
+    """All the times that may be knots. The doses count among the breakpoints, after them."""
     return namespace(span, breakpoints, samples).concatenate([span[:1], breakpoints, samples, span[1:]])
 
 
@@ -52,17 +53,18 @@ def check_inside(times: Any, span: Any) -> None:
         )
 
 
-def build_timeline(span: Any, breakpoints: Any, samples: Any, moving: bool) -> Timeline:
-    """The timeline of a solve. Breakpoints outside the span are dropped."""
+def build_timeline(span: Any, breakpoints: Any, doses: Any, samples: Any, moving: bool) -> Timeline:
+    """The timeline of a solve. What lies outside the span is dropped, and breakpoints on its ends."""
     span, breakpoints, samples = jnp.asarray(span), jnp.asarray(breakpoints), jnp.asarray(samples)
     sign = jnp.where(span[1] < span[0], -1.0, 1.0)
     first, last = sign * span[0], sign * span[1]
     at = jnp.clip(sign * samples, first, last)
     cuts = sign * breakpoints
-    inside = (cuts > first + _ULPS * abs(first)) & (cuts < last - _ULPS * abs(last))
-    keys = knot_candidates(
-        jnp.stack([first, last]), jnp.where(inside, cuts, jnp.inf), at if moving else at[:0]
-    )
+    cuts = jnp.where((cuts > first + _ULPS * abs(first)) & (cuts < last - _ULPS * abs(last)), cuts, jnp.inf)
+    if len(doses):
+        due = jnp.where(outside(doses, span), jnp.inf, jnp.clip(sign * doses, first, last))
+        cuts, at = jnp.concatenate([cuts, due]), _after(at, due[_order(due)])
+    keys = knot_candidates(jnp.stack([first, last]), cuts, at if moving else at[:0])
     source = _order(keys) if len(keys) > 2 else jnp.arange(2)
     tau = jnp.minimum(keys[source], last)
     times = sign * tau
@@ -72,7 +74,16 @@ def build_timeline(span: Any, breakpoints: Any, samples: Any, moving: bool) -> T
     order = _order(at) if len(at) > 1 else jnp.arange(len(at))
     rank = _inverse(order) if len(at) > 1 else order
     segments = jnp.sum(jnp.isfinite(keys)) - 1
-    return Timeline(*map(jnp.asarray, (tau, times, source, segments, at[order], rank)))
+    dose = source - 1 - len(breakpoints)
+    dose = jnp.where((dose >= 0) & (dose < len(doses)), dose, -1)
+    return Timeline(tau, times, source, segments, at[order], rank, dose if len(doses) else None)
+
+
+def _after(samples: Array, doses: Array) -> Array:
+    """Moves a sample that is short of one of the sorted doses by mere rounding onto it, to see its jump."""
+    reach = samples + _ULPS * jnp.abs(samples)
+    last = doses[jnp.maximum(jnp.searchsorted(doses, reach, side="right") - 1, 0)]
+    return jnp.where((last > samples) & (last <= reach), last, samples)
 
 
 def _order(keys: Any) -> Any:
@@ -103,6 +114,13 @@ class Segment(NamedTuple):
     sign: Array
     earliest: Array
     latest: Array
+    modes: Array | None = None
+    """Those in which the model's switches are held, for the stretch of the segment that is at hand."""
+
+    def inside(self, t: Array) -> Array:
+        """The time with its value, but not its derivative, kept within the segment."""
+        held = lax.stop_gradient(t)
+        return jnp.clip(held, self.earliest, self.latest) + (t - held)
 
 
 def segment(timeline: Timeline, number: Array, times: Array) -> Segment:
@@ -114,7 +132,7 @@ def segment(timeline: Timeline, number: Array, times: Array) -> Segment:
 
     def interior(a: Array, b: Array) -> tuple[Array, Array]:
         low, high = jnp.minimum(a, b), jnp.maximum(a, b)
-        margin = [_ULPS * jnp.maximum(jnp.abs(end), jnp.abs(t0)) + _TINY for end in (low, high)]
+        margin = [_ULPS * jnp.maximum(jnp.abs(end), jnp.abs(t0)) + TINY for end in (low, high)]
         middle = (low + high) / 2
         return jnp.minimum(low + margin[0], middle), jnp.maximum(high - margin[1], middle)
 
@@ -132,5 +150,4 @@ def clock(part: Segment, tau: Array, knots: Array | None) -> tuple[Array, Array]
         a, b = knots[part.number], knots[part.number + 1]
         rate = (b - a) / (part.end - part.start)
         t = a + (tau - part.start) * rate
-    held = lax.stop_gradient(t)
-    return jnp.clip(held, part.earliest, part.latest) + (t - held), rate
+    return part.inside(t), rate

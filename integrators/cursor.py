@@ -23,6 +23,8 @@ class Cursor(NamedTuple):
     resting: Array
     """Whether the state has yet to move since the last start."""
     y: Array
+    peak: Array
+    """The largest magnitude of each entry of y before this one."""
     history: Array
     mode: Any
     failures: Array

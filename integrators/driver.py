@@ -8,18 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from odesens.core.arrays import put, select, take, when, zeros
+from odesens.core.arrays import EPS, put, take, when, zeros
 from odesens.core.jets import Jet
 from odesens.core.model.model import Model
-from odesens.core.status import Code, Status, failing, first_failure
-from odesens.core.timeline import Segment, Timeline, segment
-from odesens.integrators.events import Scan, Watch, coincidence
-from odesens.integrators.jumps import Jump
+from odesens.core.status import Code, Signs, Status, failing, first_failure
+from odesens.core.timeline import TINY, Segment, Timeline, segment
+from odesens.integrators.changes import Decision
+from odesens.integrators.flow import Flow
+from odesens.integrators.jumps import Cause, Jump
 from odesens.integrators.protocol import evaluate
 from odesens.integrators.run import Progress, Run
+from odesens.integrators.scan import Scan
+from odesens.integrators.settling import first_modes
 from odesens.integrators.stepper import Attempt, Prescribed, Stepper
 from odesens.integrators.system import Forward, on_clock
-from odesens.integrators.tape import Entry, Kind, Mesh, Recorder, Snapshot
+from odesens.integrators.tape import Change, Entry, Kind, Mesh, Recorder, Snapshot
+from odesens.integrators.watch import Watch, coincidence
 
 
 def sample_position(at: Array, t: Array, h: Array) -> Array:
@@ -51,25 +55,30 @@ class ForwardPass:
         knots = self.jet.p[self.model.m :]
         return segment(self.timeline, number, knots if len(knots) else self.timeline.times)
 
-    def jump(self, part: Segment, tau: Array, event: Array, x: Array) -> Jump:
+    def part_of(self, entry: Entry) -> Segment:
+        """The segment of an entry, with its modes."""
+        return self.segment(entry.segment)._replace(modes=entry.modes)
+
+    def jump(self, part: Segment, tau: Array, change: Change | None, x: Array) -> Jump:
         """The map of a JUMP entry."""
-        stepper = self.stepper
-        frozen = self.mesh is not None
-        return Jump(self.model, stepper.solver, stepper.tolerances, part, tau, event, x, self.jet.p, frozen)
+        flow = Flow(self.model, self.stepper.solver, part, tau)
+        return Jump(flow, self.stepper.tolerances, change, x, self.jet.p)
 
     @property
     def has_jumps(self) -> bool:
         """Whether a JUMP comes before each START."""
-        return self.model.is_dae or bool(self.model.events)
+        return self.model.is_dae or self.model.has_events
 
     def begin(self, y: Array, capacity: int = 0) -> Run:
         """The pass before its first step, with room for `capacity` entries."""
         none, t = jnp.zeros((), int), self.timeline.tau[0]
         cursor, built = self.stepper.begin(t, y)
-        watch = Watch.blank(len(self.model.events)) if self.model.events else None
-        progress = Progress(
-            cursor, self.segment(none), self._opening(), none, none, none, t, none, none - 1, watch, none > 0
-        )
+        model, part, no = self.model, self.segment(none), none > 0
+        watch = Watch.blank(len(model.events)) if model.has_events else None
+        if model.switches:
+            start = on_clock(model, part, t, self.jet.p)[0]
+            part = part._replace(modes=first_modes(model.switches, start, y[0, : model.n], self.jet.p))
+        progress = Progress(cursor, part, self._opening(), none, none, none, t, none, none - 1, watch, no, no)
         tape = None
         if self.recorder is not None:
             tape = zeros(jax.eval_shape(lambda: self._still(progress, Kind.START, y)), capacity)
@@ -102,7 +111,19 @@ class ForwardPass:
         huge = jnp.max(jnp.abs(cursor.y[0, :n])) > 1e8 * (1 + jnp.max(jnp.abs(y0[0, :n])))
         stuck = (cursor.code == Code.STEP_UNDERFLOW.value) | (cursor.code == Code.NOT_FINITE.value)
         code = failing(stuck & huge, Code.BLOW_UP, failing(progress.running, Code.MAX_STEPS, cursor.code))
-        return Status.of(code, on_clock(self.model, progress.part, cursor.t, self.jet.p)[0])
+        status = Status.of(code, on_clock(self.model, progress.part, cursor.t, self.jet.p)[0])
+        return status.noting(self._signs(progress), progress.watch.doubt if progress.watch else 0)
+
+    def _signs(self, progress: Progress) -> Signs:
+        cursor, tolerances, n = progress.cursor, self.stepper.tolerances, self.model.n
+        last = jnp.abs(cursor.y[:, :n])
+        peak = jnp.where(jnp.isfinite(tolerances.atol)[None], jnp.maximum(cursor.peak[:, :n], last), 0.0)
+        relative = peak / (peak[0] + tolerances.typical())[None]
+        levels = [
+            jnp.max(relative[rows]) ** (1 / order) for order, rows in enumerate(self.jet.levels) if order
+        ]
+        small = (jnp.max(jnp.where(peak[0] > 0, tolerances.atol / size, 0.0)) for size in (peak[0], last[0]))
+        return Signs(jnp.max(jnp.array([1.0, *levels])), next(small), next(small), progress.at_a_root)
 
     def near(self, tau: Array) -> Array:
         """How near an event must be to `tau` to count as on it."""
@@ -118,7 +139,11 @@ class ForwardPass:
         """A step or a start that reaches a knot says DONE; this opens the next segment, if there is one."""
         more = progress.part.number + 1 < self.timeline.segments
         opens = (progress.next == Kind.DONE.value) & more & ~progress.stopped & (progress.cursor.code == 0)
-        part = self.segment(progress.part.number + opens)
+        part = self.segment(progress.part.number + opens)._replace(modes=progress.part.modes)
+        if self.timeline.doses is not None:
+            dose = take(self.timeline.doses, part.number)
+            cause = jnp.where(opens & (dose >= 0), Cause.first_dose(self.model) + dose, progress.event)
+            progress = progress._replace(event=cause)
         cursor = progress.cursor
         cursor = cursor._replace(
             t=jnp.where(opens, part.start, cursor.t), t_low=jnp.where(opens, 0.0, cursor.t_low)
@@ -135,6 +160,8 @@ class ForwardPass:
             "lands": zero > 0,
             "cut": zero,
             "event": progress.event,
+            "modes": progress.part.modes,
+            "change": Change.none(self.model, progress.part.modes) if self.model.has_events else None,
         }
         return Entry(
             kind=jnp.full((), kind.value, int),
@@ -164,28 +191,51 @@ class ForwardPass:
     def _record(self, run: Run, entry: Entry) -> Entry | None:
         return run.tape and put(run.tape, run.progress.entries - run.offset, entry)
 
+    def _planned(self, progress: Progress) -> Entry | None:
+        return None if self.mesh is None else take(self.mesh.entries, progress.entries)
+
     def _jump(self, run: Run) -> Run:
-        progress, cursor = run.progress, run.progress.cursor
-        jump = self.jump(progress.part, cursor.t, progress.event, cursor.y[0, : self.model.n])
-        y = self.jet.push(jump, cursor.y)
-        watch, code, h = progress.watch, jump.code, cursor.h
-        if watch is not None:
-            noted, piled = watch.after(progress.event, cursor.t, cursor.t - self.timeline.tau[0])
-            watch, piled = select(progress.event >= 0, (noted, piled), (watch, 0 * piled))
-            watch = watch._replace(signs=jump.signs(y[0], watch.signs))
-            code, h = first_failure(piled, watch.grazing(jump.grazing), code), jnp.minimum(h, watch.gap)
-        t = jnp.where(code == 0, cursor.t + jump.advance, cursor.t)
+        progress, cursor, model, p = run.progress, run.progress.cursor, self.model, self.jet.p
+        x, planned, watch, code, h = (
+            cursor.y[0, : model.n],
+            self._planned(progress),
+            progress.watch,
+            cursor.code,
+            cursor.h,
+        )
+        flow, elapsed = (
+            Flow(model, self.stepper.solver, progress.part, cursor.t),
+            cursor.t - self.timeline.tau[0],
+        )
+        decision = Decision(
+            flow, self.stepper.tolerances, p, elapsed, self.stepper.span, progress.entries == 0
+        )
+        change = planned and planned.change
+        if planned is None and watch is not None:
+            change, watch, code = decision.decide(progress.event, x, watch)
+        jump = self.jump(progress.part, cursor.t, change, x)
+        y, t, code = self.jet.push(jump, cursor.y), cursor.t, first_failure(code, jump.code)
+        if planned is None and watch is not None and model.events:
+            watch, h = decision.signs(jump, y[0], watch), jnp.minimum(h, watch.gap)
+        if model.events:
+            rate = jnp.abs(on_clock(model, progress.part, t, p)[1])
+            t += jnp.where((code == 0) & (jump.advance != 0), jump.advance / rate, 0.0)
         after = progress._replace(
             cursor=cursor._replace(t=t, y=y, h=h, code=code, work=cursor.work + jump.work),
+            part=progress.part._replace(modes=change and change.modes),
             next=jnp.where(jump.stops, Kind.DONE.value, Kind.START.value).astype(int),
             entries=progress.entries + 1,
             event=jnp.full((), -1, int),
             watch=watch,
             stopped=jump.stops,
         )
-        return run._replace(
-            progress=after, tape=self._record(run, self._still(progress, Kind.JUMP, 0 * cursor.y))
-        )
+        if model.touchy is not None and (model.events or model.doses):
+            touched = model.touchy.jump(jump.cause.jump, jump.cause.time(flow, jump.advance, p), x, p)
+            after = after._replace(
+                at_a_root=after.at_a_root | ((jump.cause.jump >= 0) & jnp.any(jnp.isnan(touched)))
+            )
+        entry = self._still(progress, Kind.JUMP, 0 * cursor.y)._replace(change=change)
+        return run._replace(progress=after, tape=self._record(run, entry))
 
     def _start(self, run: Run) -> Run:
         progress = run.progress
@@ -201,11 +251,17 @@ class ForwardPass:
         return run._replace(progress=after, tape=self._record(run, self._still(progress, Kind.START, slope)))
 
     def _step(self, run: Run) -> Run:
-        progress, old = run.progress, run.progress.cursor
-        planned = None if self.mesh is None else take(self.mesh.entries, progress.entries)
-        prescribed = planned and Prescribed(planned.h, planned.mode, planned.lands)
+        progress, old, planned = run.progress, run.progress.cursor, self._planned(run.progress)
+        prescribed, longest = (
+            planned and Prescribed(planned.h, planned.mode, planned.lands),
+            jnp.full((), jnp.inf),
+        )
+        if planned is not None:
+            progress = progress._replace(part=progress.part._replace(modes=planned.modes))
+        elif progress.watch is not None and self.model.switches:
+            longest = jnp.where(old.elapsed == 0, progress.watch.horizon, longest)
         cursor, built, step = self.stepper.attempt(
-            self._system(progress), old, run.built, progress.part.end, prescribed=prescribed
+            self._system(progress), old, run.built, progress.part.end, longest, prescribed
         )
         after = progress._replace(
             cursor=cursor,
@@ -213,9 +269,12 @@ class ForwardPass:
             entries=progress.entries + step.accepted,
         )
         cut, reached = jnp.zeros(()), cursor.t
-        if self.model.events:
-            after, cut = self._watch(after, step, planned)
-            reached = after.cursor.t - self.near(after.cursor.t)
+        if self.model.events or self.model.switches:
+            after, cut = self._watch(after, old.t, step, planned)
+            reached = self._reached(after, cut)
+        if self.model.touchy is not None:
+            first = step.accepted & (old.elapsed == 0) & ~after.at_a_root
+            after = after._replace(at_a_root=when(first, lambda _: self._touches(after), after.at_a_root))
 
         samples, count = self._sample(run.samples, progress.samples, step, old.t, reached)
         snapshot = Snapshot(step.h, step.dense, step.stages, old.history.reshape(-1, *old.y.shape))
@@ -231,29 +290,51 @@ class ForwardPass:
         )
         return Run(after._replace(samples=count), built, samples, self._record(run, entry), run.offset)
 
-    def _watch(self, progress: Progress, step: Attempt, planned: Entry | None) -> tuple[Progress, Array]:
-        """Ends an accepted step at its first event, if it has one."""
-        cursor, watch, code = progress.cursor, progress.watch, progress.cursor.code
+    def _watch(
+        self, progress: Progress, t: Array, step: Attempt, planned: Entry | None
+    ) -> tuple[Progress, Array]:
+        """Ends an accepted step from t at its first event or switch, if it has one."""
+        cursor, watch, code, part = progress.cursor, progress.watch, progress.cursor.code, progress.part
         assert watch is not None
         if planned is None:
-            scan = Scan(
-                self.model, progress.part, self.jet.p, cursor.t, step.h, step.dense[:, 0, : self.model.n]
-            )
-            overshoot = jnp.where(step.lands, jnp.minimum(self.near(cursor.t) / step.h, 1.0), 0.0)
-            event, cut, signs, grazing = scan.crossing(watch.signs, overshoot, self.stepper.tolerances)
-            watch = watch._replace(signs=jnp.where(step.accepted, signs, watch.signs))
-            code = first_failure(code, watch.grazing(step.accepted & grazing))
+            dense = step.dense[:, 0, : self.model.n]
+            scan = Scan(self.model, part, self.jet.p, self.stepper.tolerances, cursor.t, step.h, dense)
+            reach = jnp.where(step.lands, jnp.clip(self.near(cursor.t) / step.h, TINY, 1.0), 0.0)
+            event, cut, signs, modes, flat, grazing = scan.crossing(watch.signs, step.accepted, reach)
+            watch, part = watch._replace(signs=signs, flat=flat), part._replace(modes=modes)
+            code = first_failure(code, watch.grazing(grazing))
         else:
             event, cut = planned.event, planned.cut
         fires = step.accepted & (event >= 0)
         cut = jnp.where(step.accepted, cut, 0.0)
         y = jnp.where(fires, evaluate(step.dense, cut), cursor.y)
+        t = jnp.where(cut < -0.5, t + (1 + cut) * step.h, cursor.t + cut * step.h)
         return progress._replace(
-            cursor=cursor._replace(t=cursor.t + cut * step.h, y=y, code=code),
+            cursor=cursor._replace(t=t, y=y, code=code),
+            part=part,
             next=jnp.where(fires, Kind.JUMP.value, progress.next),
             event=jnp.where(fires, event, -1),
             watch=watch,
         ), cut
+
+    def _reached(self, progress: Progress, cut: Array) -> Array:
+        """The time before which samples are taken from a step.
+
+        One that is near an event waits for its jump. One at the span's start comes before a switch there.
+        """
+        tau, start = progress.cursor.t, self.timeline.times[0]
+        reached = tau - self.near(tau) if self.model.events else tau
+        t = on_clock(self.model, progress.part, tau, self.jet.p)[0]
+        opens = (cut == -1) & (progress.event >= len(self.model.events))
+        opens &= jnp.abs(t - start) <= 16 * EPS * jnp.abs(start) + 2 * TINY
+        return jnp.where(opens, tau + EPS * jnp.abs(tau) + TINY, reached)
+
+    def _touches(self, progress: Progress) -> Array:
+        """Whether the model is on a root of zero. If it stays on one for a while, it is so from a start."""
+        model, p, cursor = self.model.touchy, self.jet.p, progress.cursor
+        assert model is not None
+        rates = model.rates(*on_clock(model, progress.part, cursor.t, p), cursor.y[0, : model.n], p)
+        return jnp.any(jnp.isnan(jnp.concatenate(rates)))
 
     def _sample(
         self, samples: Array, count: Array, step: Attempt, t: Array, reached: Array

@@ -22,6 +22,7 @@ class Anchor(NamedTuple):
     t: Array
     x: Array
     rate: Array
+    modes: Array | None
     c: Array
 
 
@@ -32,6 +33,7 @@ class Built(NamedTuple):
     factors: tuple[Any, ...]
     has_jacobian: Array
     has_factors: Array
+    modes: Array | None
 
     def outdated(self) -> "Built":
         """The same storage, to be filled again."""
@@ -76,16 +78,17 @@ class NewtonMatrix:
 
     def blank(self) -> tuple[Anchor, Built]:
         """Storage, before the first step."""
-        anchor = Anchor(jnp.zeros(()), jnp.zeros(self.model.n), jnp.zeros(()), jnp.zeros(()))
+        modes = self.model.switches and jnp.zeros(self.model.switches.size)
+        anchor = Anchor(jnp.zeros(()), jnp.zeros(self.model.n), jnp.zeros(()), modes, jnp.zeros(()))
         jacobian = jax.eval_shape(self._jacobian, anchor)
         factors = jax.eval_shape(self._factors, jacobian, anchor)
-        return anchor, Built(zeros(jacobian), zeros(factors), jnp.zeros((), bool), jnp.zeros((), bool))
+        return anchor, Built(zeros(jacobian), zeros(factors), jnp.zeros((), bool), jnp.zeros((), bool), modes)
 
     def _jacobian(self, anchor: Anchor) -> Any:
-        return self.solver.jacobian(self.model.field(self.p), anchor.t, anchor.x)
+        return self.solver.jacobian(self.model.held(anchor.modes).field(self.p), anchor.t, anchor.x)
 
     def _factors(self, jacobian: Any, anchor: Anchor) -> tuple[Any, ...]:
-        field, mass = self.model.field(self.p), jnp.asarray(self.model.mass)
+        field, mass = self.model.held(anchor.modes).field(self.p), jnp.asarray(self.model.mass)
         scale = anchor.c * self.model.row_rates(anchor.rate)
         return tuple(
             self.solver.factor(field, jacobian, mass, scale.astype(type(mu)) * mu) for mu in self._spectrum[0]
@@ -93,18 +96,18 @@ class NewtonMatrix:
 
     def update(self, old: Anchor, built: Built, new: Anchor, renew: Array) -> tuple[Anchor, Built, Array]:
         """The matrix for the c of `new`, with the Jacobian there if `renew`; and the work done."""
-        anchor = new._replace(t=jnp.where(renew, new.t, old.t), x=select(renew, new.x, old.x))
+        anchor = select(renew, new, old)._replace(rate=new.rate, c=new.c)
         evaluate = renew | ~built.has_jacobian
         factor = evaluate | ~built.has_factors | (new.c != old.c) | (new.rate != old.rate)
         jacobian = when(evaluate, lambda _: self._jacobian(anchor), built.jacobian)
         factors = when(factor, lambda _: self._factors(jacobian, anchor), built.factors)
         work = count(jacobians=evaluate, factorisations=factor * len(self._spectrum[0]))
-        return anchor, Built(jacobian, factors, jnp.ones((), bool), jnp.ones((), bool)), work
+        return anchor, Built(jacobian, factors, jnp.ones((), bool), jnp.ones((), bool), anchor.modes), work
 
     def solve_one(self, built: Built, index: int, b: Array, transposed: bool) -> Array:
         """Solves with the matrix of one eigenvalue, for the rows of b."""
         solve = self.solver.solve_transposed if transposed else self.solver.solve
-        return solve(self.model.field(self.p), built.factors[index], b)
+        return solve(self.model.held(built.modes).field(self.p), built.factors[index], b)
 
     def solve(self, built: Built, b: Array, jacobian_transposed: bool, coupling_transposed: bool) -> Array:
         """Solves for b of shape (stages, rows, n). A discrete adjoint transposes both J and A."""

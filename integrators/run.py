@@ -6,9 +6,9 @@ from jax import Array
 
 from odesens.core.timeline import Segment
 from odesens.integrators.cursor import Cursor
-from odesens.integrators.events import Watch
 from odesens.integrators.newton_matrix import Built
 from odesens.integrators.tape import Entry, Kind
+from odesens.integrators.watch import Watch
 
 
 class Progress(NamedTuple):
@@ -25,6 +25,8 @@ class Progress(NamedTuple):
     event: Array
     watch: Watch | None
     stopped: Array
+    at_a_root: Array
+    """Whether the model has met a root of zero for longer than an instant."""
 
     @property
     def running(self) -> Array:

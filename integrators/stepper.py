@@ -83,7 +83,20 @@ class Stepper:
             corrector = Corrector(anchor, none, jnp.ones(()), jnp.ones((), bool))
         history, mode = self.integrator.start(y.ravel(), y.ravel()), self.integrator.first_mode()
         return Cursor(
-            t, zero, zero, zero, zero, none > 0, y, history, mode, none, corrector, count(odes=y.size), none
+            t,
+            zero,
+            zero,
+            zero,
+            zero,
+            none > 0,
+            y,
+            jnp.abs(y),
+            history,
+            mode,
+            none,
+            corrector,
+            count(odes=y.size),
+            none,
         ), built
 
     def start(self, system: System, cursor: Cursor, end: Array) -> tuple[Cursor, Array]:
@@ -175,9 +188,10 @@ class Stepper:
         after = Cursor(
             *select(accepted, moved, (cursor.t, cursor.t_low, cursor.elapsed)),
             h=next_h,
-            first_h=jnp.where(accepted & (cursor.elapsed == 0) & ~lands, h, cursor.first_h),
+            first_h=jnp.where(accepted & (cursor.elapsed == 0) & (h >= cursor.h), h, cursor.first_h),
             resting=when(cursor.resting & accepted, still_resting, cursor.resting),
             y=jnp.where(accepted, dense[0], y),
+            peak=jnp.maximum(cursor.peak, jnp.abs(y)),
             history=jnp.where(accepted, step.history, cursor.history),
             mode=next_mode,
             failures=jnp.where(accepted, 0, cursor.failures + ~stale),

@@ -57,8 +57,8 @@ class System(Protocol):
     def rates(self, level: int, point: Any, blocks: Sequence[Array]) -> tuple[Array, Array]:
         """The rates of one level's states and quadratures."""
 
-    def anchor(self, point: Any, x: Array) -> tuple[Array, Array, Array]:
-        """The t and x at which to take the model's Jacobian, and dt/dtau."""
+    def anchor(self, point: Any, x: Array) -> tuple[Array, Array, Array, Array | None]:
+        """The t and x at which to take the model's Jacobian, dt/dtau, and the modes of its switches."""
 
     def tolerance(self, size: Array) -> Array:
         """The error allowed in each entry of a y of this magnitude."""
@@ -71,7 +71,7 @@ def on_clock(model: Model, part: Segment, tau: Array, p: Array) -> tuple[Array, 
 
 def dynamics(model: Model, part: Segment, tau: Array) -> Function:
     """The rates of states and quadratures as a function of x and p."""
-    return lambda x, p: model.rates(*on_clock(model, part, tau, p), x, p)
+    return lambda x, p: model.held(part.modes).rates(*on_clock(model, part, tau, p), x, p)
 
 
 @dataclass(frozen=True)
@@ -94,9 +94,9 @@ class Forward:
     def rates(self, level: int, point: Array, blocks: Sequence[Array]) -> tuple[Array, Array]:
         return self.jet.push_level(level, dynamics(self.model, self.part, point), blocks)  # type: ignore[no-any-return]
 
-    def anchor(self, point: Array, x: Array) -> tuple[Array, Array, Array]:
+    def anchor(self, point: Array, x: Array) -> tuple[Array, Array, Array, Array | None]:
         t, rate = on_clock(self.model, self.part, point, self.jet.p)
-        return t, x, rate
+        return t, x, rate, self.part.modes
 
     def tolerance(self, size: Array) -> Array:
         """A row of sensitivities that is small as a whole gets a smaller atol, by up to thirty times."""

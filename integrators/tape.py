@@ -4,8 +4,10 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from odesens.core.model.model import Model
 from odesens.core.timeline import Timeline
 
 
@@ -16,6 +18,32 @@ class Kind(IntEnum):
     START = 1
     STEP = 2
     DONE = 3
+
+
+class Change(NamedTuple):
+    """What a JUMP does, as the forward pass decided it. Times are the user's, counted along the pass."""
+
+    cause: Array
+    """-1 for none; else the number of a condition, or after those of a margin, or after those of a dose."""
+    level: Array
+    """The value at which a margin counts as crossed."""
+    speed: Array
+    """Of the condition or margin. It is infinite if p is not to move the crossing."""
+    shortfall: Array
+    """The time from the located point to the zero; it is of the order of rounding."""
+    advance: Array
+    """The time from the located point to one that is clearly past the zero."""
+    chain: Array
+    """The events that its jump sets off, in turn; -1 is none."""
+    modes: Array | None
+    """Of the switches afterwards."""
+
+    @classmethod
+    def none(cls, model: Model, modes: Array | None) -> "Change":
+        """That of a start with no cause."""
+        events, zero = len(model.events), jnp.zeros(())
+        chained = events + min(events, 4) if events + (model.doses is not None) > 1 else 0
+        return cls(jnp.full((), -1, int), zero, zero + jnp.inf, zero, zero, jnp.full(chained, -1, int), modes)
 
 
 class Entry(NamedTuple):
@@ -30,6 +58,10 @@ class Entry(NamedTuple):
     cut: Array
     """The s of the dense output at which an event ended the step; 0 for a whole step."""
     event: Array
+    """The `Change.cause` that ended the step."""
+    modes: Array | None
+    """Of the switches, during a step or before a jump."""
+    change: Change | None
     samples: Array
     """How many samples came before this entry."""
     origin: Array

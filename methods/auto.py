@@ -1,6 +1,7 @@
 """Chooses a method from the sizes, the quantity and the objective. docs/choosing.md gives the reasons."""
 
 from odesens.methods.continuous import DSOA, Adjoint, DirectDifferentiation
+from odesens.methods.differences import FiniteDifference
 from odesens.methods.discrete import DiscreteAdjoint, DiscreteForward, DiscreteHybrid
 from odesens.methods.passes.sensitivities import pair_count
 from odesens.methods.passes.task import Task
@@ -10,8 +11,14 @@ _FEW_FOR_HYBRID = 32
 _MANY_STATES = 48
 
 
-def choose(task: Task) -> Method:
-    """The method expected to be fastest."""
+def choices(task: Task) -> list[Method]:
+    """The method expected to be fastest, and then those that ask less of the model."""
+    discrete_only = task.mesh is not None or task.mesh_capacity > 0
+    simpler = [DiscreteForward()] if discrete_only else [DirectDifferentiation(), FiniteDifference()]
+    return list({method.name: method for method in (_fastest(task), *simpler)}.values())
+
+
+def _fastest(task: Task) -> Method:
     model, integrator = task.model, task.integrator
     n, m = model.n, model.m
     if task.steady:

@@ -1,37 +1,38 @@
-"""A problem traced for one layout of p, checked, and ready to be bound into a `Model`."""
+"""A problem traced for one layout of p, analysed, and ready to be bound into a `Model`."""
 
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from odesens.core.arrays import structure
-from odesens.core.errors import InputError
-from odesens.core.events import Event
 from odesens.core.model import dae
-from odesens.core.model.constants import Pool
+from odesens.core.model.binding import Binding
+from odesens.core.model.functions import Functions, vector
 from odesens.core.model.identity import digest
-from odesens.core.model.model import Model
-from odesens.core.model.tracing import Traced
-from odesens.core.objectives import Integral, Terminal, scalar
-from odesens.core.parameters import Held, Layout, as_tree, join, split
+from odesens.core.model.model import Doses, Model
+from odesens.core.model.switches import Located
+from odesens.core.parameters import Layout, join, split
 from odesens.core.problem import Problem
 
 _TIMING = ("t_span", "breakpoints", "times")
-_IN_THE_LOOP = ("rhs", "Integral", "condition")
+_SHOWN = {"Integral": "an Integral", "condition": "an event's condition", "jump": "an event's jump"}
+_OBSTACLES = {
+    "while": "while_loop",
+    "rule_without_tangent": "custom_vjp",
+    "custom_vjp_call": "custom_vjp",
+    "custom_jvp_call": "custom_jvp",
+    "pure_callback": "pure_callback",
+    "io_callback": "io_callback",
+    "ffi_call": "ffi_call",
+}
 
 
-def _vector(*shape: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, float)
-
-
-class Blueprint:
-    """The user's functions as graphs on flat vectors.
+class Blueprint(Functions):
+    """The user's functions, and all that is known of them before p is.
 
     Besides the flat parameters they take the integer arrays of p, and then `constants`: the tracers that they
     closed over, and their arrays. With `closures=True` floating tracers join the parameters instead, after p.
@@ -42,55 +43,58 @@ class Blueprint:
     """
 
     def __init__(self, problem: Problem, layout: Layout, closures: bool = False) -> None:
-        self.problem, self.layout = problem, layout
-        self.events = tuple(event for event in problem.events if isinstance(event, Event))
-        if len(self.events) < len(problem.events):
-            raise InputError("TimedEvent is not supported")
+        super().__init__(problem, layout)
         self.compiled: dict[Any, Any] = {}
         self.last_options: dict[str, Any] = {}
-        self._held = [jax.ShapeDtypeStruct(*slot) for slot in layout.slots if isinstance(slot, Held)]
-        self._captured: list[Any] = []
-        self._traced: dict[str, Traced] = {}
-        self._pool = Pool()
-        self._trace_start()
-        self._trace_dynamics()
-        self._trace_objective()
-
-        self._is_free = [closures and c.dtype.kind == "f" for c in self._captured]
-        self.free = [c for c, free in zip(self._captured, self._is_free, strict=True) if free]
-        tracers = [c for c, free in zip(self._captured, self._is_free, strict=True) if not free]
-        self._packed = self._pool.packed()
+        self.bars: dict[Any, float] = {}
+        self.solvers: dict[Any, Any] = {}
+        self._is_free = [closures and c.dtype.kind == "f" for c in self.captured]
+        self.free = [c for c, free in zip(self.captured, self._is_free, strict=True) if free]
+        tracers = [c for c, free in zip(self.captured, self._is_free, strict=True) if not free]
+        self._packed = self.pool.packed()
         self.constants = [*tracers, *self._packed]
         self.m = layout.size + sum(c.size for c in self.free)
-        self.moving = any(self._traced[name].reads([0], self._is_free) for name in _TIMING)
-        unknown = [*self._held, *(jax.ShapeDtypeStruct(c.shape, c.dtype) for c in tracers)]
-        self.arguments = (_vector(), _vector(self.m), *unknown)
+        self.moving = any(map(self._moves, _TIMING))
+        self._located = self._locate()
+        unknown = [*self.held, *(jax.ShapeDtypeStruct(c.shape, c.dtype) for c in tracers)]
+        self.arguments = (vector(), vector(self.m), *unknown)
         self.form = dae.analyse(problem, self.size, self._with_own_arrays, self.arguments)
-        self.solvers: dict[Any, Any] = {}
         self.structure = self._structure()
 
     @property
     def reusable(self) -> bool:
         """False if it holds tracers, which must not outlive their transformation."""
-        return not self._captured
+        return not self.captured
 
-    @property
-    def samples(self) -> int:
-        """The number of the objective's sample times."""
-        return sum(len(term.times) for term in self.problem.sampled)
+    @functools.cached_property
+    def restarts(self) -> int:
+        """About how many times a solve may have to start again, as far as that is known."""
+        switches = sum(f.knots() + sum(map(f.size, f.kinds)) for f in self._located.values())
+        return self.breakpoints + self.samples + switches
 
-    @property
-    def breakpoints(self) -> int:
-        """The number of breakpoints."""
-        return int(self._traced["breakpoints"].shapes.size)
-
-    def bind(self, constants: Sequence[Array]) -> Model:
-        """The model, with these values for the constants."""
-        return self.form.apply(self._as_written(constants))
+    def bind(self, constants: Sequence[Array], stand_in: Any = 0.0) -> Model:
+        """The model, with these values for the constants, and for the infinite derivatives of its roots."""
+        return self.form.apply(self._as_written(constants, stand_in))
 
     def bind_unknown(self, constants: Sequence[Array]) -> Model:
         """`bind` with this problem's own arrays, for an analysis that their values decide."""
         return self.form.apply(self._with_own_arrays(constants))
+
+    def operations(self, which: str) -> tuple[str, ...]:
+        """For a message, the model's "roots", its "risky" operations, or its "obstacles" to derivatives."""
+        names = []
+        for name, traced in self.traced.items():
+            if which == "obstacles":
+                nodes = (n for n in traced.graph.walk() if not traced.reader.active.isdisjoint(n.inputs))
+                found = [_OBSTACLES[node.op] for node in nodes if node.op in _OBSTACLES]
+            else:
+                found = [node.name for node in getattr(traced.singular, which)]
+            names += [f"{operation} in {_SHOWN.get(name, name)}" for operation in found]
+        return tuple(dict.fromkeys(names))
+
+    def holds(self, op: str) -> bool:
+        """Whether any of the functions has such a node."""
+        return any(node.op == op for traced in self.traced.values() for node in traced.graph.walk())
 
     @functools.cached_property
     def identity(self) -> str | None:
@@ -104,154 +108,82 @@ class Blueprint:
     @functools.cached_property
     def dynamics(self) -> str | None:
         """As `identity`, for the equations alone."""
-        return self.structure and digest(self.structure, self._traced["rhs"].reader.constants)
+        return self.structure and digest(self.structure, self.traced["rhs"].reader.constants)
+
+    def _moves(self, name: str) -> bool:
+        return any(self.traced[name].reads([0], self._is_free))
+
+    def _locate(self) -> dict[str, Located]:
+        found = {
+            name: Located(self.traced[name], n) for name, n in self.watched.items() if name in self.traced
+        }
+        for name, located in found.items():
+            self.cautions += [
+                f"{_SHOWN.get(name, name)} has a switch that cannot be located: {switch}. If the solution "
+                "crosses it, derivatives may be wrong. Move the comparison out, or declare it as an Event or "
+                "in breakpoints; switches='ignore' then silences this"
+                for switch in located.unlocated()
+            ]
+        if not any(located.kinds for located in found.values()):
+            return {}
+        for located in found.values():
+            located.complete()
+        return {name: located for name, located in found.items() if located.kinds}
 
     def _structure(self) -> str | None:
-        problem, functions = self.problem, {name: f.structure for name, f in self._traced.items()}
+        problem, functions = self.problem, {name: f.structure for name, f in self.traced.items()}
         if not all(functions.values()):
             return None
-        events = [(event.direction, event.terminal) for event in self.events]
+        events = [(event.direction, event.terminal, event.jump is None) for event in self.events]
         form = problem.kind, problem.mass, self.form.velocities, self.form.hidden
-        state = str(self.state_tree), self._shapes
-        return digest(functions, form, state, events, problem.objective is None, self._is_free)
+        state, names = (str(self.state_tree), self._shapes), [self.operations(a) for a in ("roots", "risky")]
+        settings = problem.objective is None, self._is_free, list(self._located)
+        return digest(functions, form, state, events, names, settings)
 
     def _with_own_arrays(self, constants: Sequence[Any]) -> Model:
-        return self._as_written([*constants, *self._packed])
+        return self._as_written([*constants, *self._packed], 0.0)
 
-    def state(self, flat: Any) -> Any:
-        """The user's state from the last axis of `flat`."""
-        return self.state_tree.unflatten(split(flat, self._shapes))
-
-    def flat_state(self, value: Any, name: str, broadcast: bool = False) -> Any:
-        """The inverse of `state`, for something that must have the shape of x."""
-        if jax.tree_util.treedef_is_leaf(self.state_tree) and isinstance(value, list | tuple):
-            value = jnp.asarray(value)
-        value = value if structure(value) == self.state_tree else as_tree(value)
-        leaves, tree = jax.tree.leaves(value), structure(value)
-        both_sequences = all(isinstance(a, list | tuple) for a in (value, self.state(np.zeros(self.size))))
-        if tree != self.state_tree and not (both_sequences and tree.children() == self.state_tree.children()):
-            raise InputError(f"{name} must have the structure of x0, {self.state_tree}; got {tree}")
-        if broadcast:
-            leaves = [a if np.ndim(a) else a * np.ones(s) for a, s in zip(leaves, self._shapes, strict=True)]
-        for leaf, shape in zip(leaves, self._shapes, strict=True):
-            if np.shape(leaf) != shape and not np.size(leaf) == math.prod(shape) == 1:
-                raise InputError(f"{name} has shape {np.shape(leaf)}, but x0 has shape {shape}")
-            if np.iscomplexobj(leaf):
-                raise InputError(f"{name} must be real")
-        return join(leaves)
-
-    def _trace(self, name: str, function: Callable[..., Any], *shapes: Any) -> Traced:
-        """Traces `function(p, *args)`, where p is the user's."""
-
-        def flat(p: Array, held: Sequence[Array], *args: Any) -> Any:
-            return function(self.layout.rebuild(p, held), *args)
-
-        shapes = (_vector(self.layout.size), self._held, *shapes)
-        self._traced[name] = Traced(name, flat, shapes, self._pool, self._captured, name in _IN_THE_LOOP)
-        return self._traced[name]
-
-    def _trace_start(self) -> None:
-        problem = self.problem
-
-        def x0(p: Any) -> Any:
-            value = as_tree(problem.x0(p)) if callable(problem.x0) else problem.x0
-            if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
-                raise InputError("x0 must be real")
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), value)
-
-        shapes = self._trace("x0", x0).shapes
-        self.state_tree, self._shapes = structure(shapes), [leaf.shape for leaf in jax.tree.leaves(shapes)]
-        self.size = sum(map(math.prod, self._shapes))
-        if self.size == 0:
-            raise InputError("x0 holds no numbers")
-
-        def times(value: Any, p: Any) -> Array:
-            return jnp.asarray(value(p) if callable(value) else value, float).reshape(-1)
-
-        shape = self._trace("t_span", functools.partial(times, problem.t_span)).shapes.shape
-        if shape != (2,):
-            raise InputError(f"t_span must give two times, the first and the last; got shape {shape}")
-        self._trace(
-            "breakpoints",
-            functools.partial(times, () if problem.breakpoints is None else problem.breakpoints),
-        )
-        self._trace("times", lambda p: join([term.times for term in problem.sampled]))
-
-    def _trace_dynamics(self) -> None:
-        problem, t, x = self.problem, _vector(), _vector(self.size)
-        name = "the residual" if problem.kind == "implicit" else "rhs"
-
-        def like_state(function: Callable[..., Any], name: str, p: Any, t: Array, *xs: Array) -> Array:
-            value = function(t, *map(self.state, xs), p)
-            return jnp.asarray(self.flat_state(value, f"what {name} returns"))
-
-        states = (x, x) if problem.kind == "implicit" else (x,)
-        self._trace("rhs", functools.partial(like_state, problem.rhs, name), t, *states)
-
-        def conditions(p: Any, t: Array, x: Array) -> Array:
-            values = [event.condition(t, self.state(x), p) for event in self.events]
-            return jnp.stack([scalar(value, "an event's condition") for value in values])
-
-        def jump(p: Any, number: Array, t: Array, x: Array) -> Array:
-            jumps = [event.jump or (lambda t, x, p: x) for event in self.events]
-            branches = [functools.partial(like_state, f, "an event's jump", p) for f in jumps]
-            after: Array = lax.switch(number, branches, t, x)
-            return after
-
-        if problem.events:
-            self._trace("condition", conditions, t, x)
-            self._trace("jump", jump, jax.ShapeDtypeStruct((), int), t, x)
-
-    def _trace_objective(self) -> None:
-        problem, t, x = self.problem, _vector(), _vector(self.size)
-        if integrals := [term for term in problem.terms if isinstance(term, Integral)]:
-            self._trace("Integral", lambda p, t, x: sum(g(t, self.state(x), p) for g in integrals), t, x)
-
-        def pointwise(p: Any, states: Array, t: Array, x: Array) -> Array:
-            total, start = jnp.zeros(()), 0
-            for term in problem.sampled:
-                total += term.total(self.state(states[start : start + len(term.times)]), p)
-                start += len(term.times)
-            return total + sum(g(t, self.state(x), p) for g in problem.terms if isinstance(g, Terminal))
-
-        self._trace("the objective", pointwise, _vector(self.samples, self.size), t, x)
-
-    def _as_written(self, constants: Sequence[Any]) -> Model:
-        """The model before `form` is applied; the `rhs` of an implicit problem takes xdot after x."""
+    def _arguments(self, others: Any, p: Array) -> tuple[Sequence[Any], Sequence[Any]]:
         size = self.layout.size
-        held, fixed = list(constants[: len(self._held)]), constants[len(self._held) :]
-        arrays = self._pool.unpacked(fixed[len(fixed) - len(self._packed) :])
+        free, fixed = (
+            iter(split(p[size : self.m], [c.shape for c in self.free])),
+            iter(others[len(self.held) :]),
+        )
+        captured = [
+            next(free).astype(c.dtype) if is_free else next(fixed)
+            for c, is_free in zip(self.captured, self._is_free, strict=True)
+        ]
+        return captured, (p[:size], others[: len(self.held)])
 
-        def call(name: str, prepared: Any, fixed: Any, held: Any, *args: Any) -> Any:
-            p, traced = args[-1], self._traced[name]
-            free, others = iter(split(p[size : self.m], [c.shape for c in self.free])), iter(fixed)
-            captured = [
-                next(free).astype(c.dtype) if is_free else next(others)
-                for c, is_free in zip(self._captured, self._is_free, strict=True)
-            ]
-            return traced(traced.values(prepared, captured, p[:size], held, *args[:-1]))
-
-        def function(name: str) -> Callable[..., Any]:
-            if name not in self._traced:
-                return lambda *_: None
-            given = self._traced[name].prepare(arrays), fixed[: len(fixed) - len(self._packed)], held
-            run = functools.partial(call, name)
-            return functools.partial(run if name in _TIMING else jax.jit(run), *given)
-
-        x0 = function("x0")
+    def _as_written(self, constants: Sequence[Any], stand_in: Any) -> Model:
+        """The model before `form` is applied; the `rhs` of an implicit problem takes xdot after x."""
+        others, size = list(constants[: len(constants) - len(self._packed)]), self.layout.size
+        arrays = self.pool.unpacked(constants[len(others) :])
+        binding = Binding(self.traced, self._located, arrays, others, self._arguments, stand_in)
+        x0, conditions, doses = (
+            binding.function("x0"),
+            binding.function("condition"),
+            binding.function("doses"),
+        )
+        counts = [times.size for times in self.traced["doses"].shapes]
+        jumps = len(self.events) + np.repeat(np.arange(len(counts)), counts)
         return Model(
             m=self.m,
+            given=size,
             mass=np.ones(self.size),
-            rhs=function("rhs"),
+            rhs=binding.function("rhs"),
             x0=lambda p: jnp.asarray(join(jax.tree.leaves(x0(p)))),
-            span=function("t_span"),
-            breakpoints=function("breakpoints"),
-            times=function("times"),
-            integrand=function("Integral") if "Integral" in self._traced else None,
-            pointwise=function("the objective"),
+            span=binding.function("t_span", jit=False),
+            breakpoints=binding.function("breakpoints", jit=False),
+            times=binding.function("times", jit=False),
+            integrand=binding.function("Integral") if "Integral" in self.traced else None,
+            pointwise=binding.function("the objective"),
             events=self.events,
-            conditions=function("condition"),
-            jump=function("jump"),
+            conditions=lambda t, x, p: jnp.stack(conditions(t, x, p)),
+            reads_state=np.array(self.traced["condition"].reads([-1]) if self.events else [], bool),
+            jump=binding.function("jump"),
+            doses=Doses(lambda p: join(doses(p)), jumps, self._moves("doses")) if len(jumps) else None,
+            switches=binding.switches(),
             visible=lambda x: x,
-            user_p=lambda p: self.layout.rebuild(p[:size], held),
+            user_p=lambda p: self.layout.rebuild(p[:size], others[: len(self.held)]),
         )

@@ -45,34 +45,49 @@ class Form:
         """The semi-explicit form of the model as written."""
         out, size, written = self.outward, model.n, model
 
-        def rhs(t: Array, x: Array, p: Array) -> Array:
+        def states(x: Array) -> tuple[Array, ...]:
+            """What the user's functions take: x, and for a residual its derivative."""
             if self.velocities is None:
-                return self.rows(written.rhs(t, out(x), p))
+                return (out(x),)
             v, differential = x[size:], self.mass[:size] > 0
-            xdot = jnp.where(differential, v[np.maximum(np.cumsum(differential) - 1, 0)], 0.0)
-            residual = written.rhs(t, x[:size], xdot, p)  # type: ignore[call-arg]
-            return jnp.concatenate([jnp.where(differential, xdot, residual), residual[self.velocities]])
+            return x[:size], jnp.where(differential, v[np.maximum(np.cumsum(differential) - 1, 0)], 0.0)
+
+        def rhs(t: Array, x: Array, p: Array, modes: Array | None = None) -> Array:
+            given = states(x)
+            found = written.rhs(t, *given, p, modes=modes)
+            if self.velocities is None:
+                return self.rows(found)
+            return jnp.concatenate([jnp.where(self.mass[:size] > 0, given[1], found), found[self.velocities]])
+
+        def reading(function: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda t, x, p, modes: function(t, *states(x), p, modes=modes)
 
         def jump(number: Array, t: Array, x: Array, p: Array) -> Array:
             after = written.jump(number, t, out(x), p)
             return self.inward(after) if self.velocities is None else jnp.concatenate([after, x[size:]])
 
-        def differentiated(t: Array, x: Array, p: Array) -> Array:
-            f = rhs(t, x, p)
-            _, rate = jax.jvp(lambda t, x: rhs(t, x, p), (t, x), (jnp.ones(()), jnp.where(self.mass, f, 0.0)))
+        def differentiated(t: Array, x: Array, p: Array, modes: Array | None = None) -> Array:
+            f = rhs(t, x, p, modes)
+            flow = jnp.ones(()), jnp.where(self.mass, f, 0.0)
+            _, rate = jax.jvp(lambda t, x: rhs(t, x, p, modes), (t, x), flow)
             return jnp.where(self.hidden, rate, f)  # type: ignore[arg-type]
 
         def constraints(t: Array, x: Array, p: Array) -> Array:
             return jnp.where(self.hidden, rhs(t, x, p), 0.0)  # type: ignore[arg-type]
 
-        integrand = written.integrand
+        integrand, switches = written.integrand, written.switches
+        if switches is not None:
+            switches = switches._replace(gauges=reading(switches.gauges), margins=reading(switches.margins))
         return dataclasses.replace(
             model,
             mass=self.mass,
             rhs=rhs if self.hidden is None else jax.jit(differentiated),
             constraints=None if self.hidden is None else constraints,
             x0=lambda p: self.inward(written.x0(p)),
-            integrand=None if integrand is None else lambda t, x, p: integrand(t, out(x), p),
+            integrand=None
+            if integrand is None
+            else lambda t, x, p, modes=None: integrand(t, out(x), p, modes=modes),
+            switches=switches,
             pointwise=lambda xs, t, x, p: written.pointwise(jax.vmap(out)(xs), t, out(x), p),
             conditions=lambda t, x, p: written.conditions(t, out(x), p),
             jump=jump,

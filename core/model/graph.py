@@ -10,6 +10,13 @@ import numpy as np
 from jax import lax
 from jax.extend import source_info_util
 
+_SPELLED = {
+    "gt": "the comparison >", "ge": "the comparison >=", "lt": "the comparison <", "le": "the comparison <=",
+    "max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min", "pow": "a power (pow)",
+    "power": "a power (pow)", "integer_pow": "a negative power", "div": "a division",
+    "true_divide": "a division",
+}  # fmt: skip
+
 
 class Origin(NamedTuple):
     """Where the user wrote an operation, and the function of JAX's that they called there, if any."""
@@ -33,11 +40,16 @@ class Node:
     parts: tuple["Graph", ...] = ()
     origin: Origin = field(default_factory=lambda: Origin(None))
 
-    def named(self, name: str | None = None) -> str:
+    @property
+    def name(self) -> str:
+        """What the user would call it."""
+        name = (self.origin.function or self.op).strip("_")
+        return _SPELLED.get(name, name)
+
+    def named(self) -> str:
         """For a message: the operation, and the user's line."""
-        source, function = self.origin
+        source, name = self.origin.source, self.name
         place = source and source_info_util.summarize(source).replace("\\", "/").rpartition("/")[2]
-        name = name or (function or self.op).strip("_")
         return f"{name} at {':'.join(place.partition(' ')[0].split(':')[:2])}" if place else name
 
 
@@ -75,6 +87,12 @@ class Graph(NamedTuple):
         """The nodes that compute these values, where those in `given` are known."""
         needed = {v for v in self.upstream(values, lambda n: n.outputs[0] in given) if v not in given}
         return tuple(node for node in self.nodes if not needed.isdisjoint(node.outputs))
+
+    def essential(self, given: Container[int] = ()) -> tuple["Node", ...]:
+        """The nodes that its outputs need, and those that have only an effect, such as printing."""
+        printed = (v for node in self.nodes if not node.outputs for v in node.inputs)
+        needed = set(self.needed_for([*self.outputs, *printed], given))
+        return tuple(node for node in self.nodes if node in needed or not node.outputs)
 
 
 def is_real(value: Any) -> bool:
@@ -163,6 +181,7 @@ def _with_rule(interpreter: Interpreter, node: Node, args: list[Any], shared: li
 
 NESTED: dict[str, Callable[[Interpreter, Node, list[Any], list[Any]], Sequence[Any]]] = {
     "call": _call,
+    "table": _call,
     "cond": _cond,
     "while": _while,
     "scan": _scan,

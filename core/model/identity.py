@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 
 from odesens.core.arrays import is_traced
-from odesens.core.model.graph import Graph, Node
+from odesens.core.model.graph import Node
 from odesens.core.model.reading import Reader
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype)
@@ -45,14 +45,14 @@ def _spelled(thing: Any) -> Iterator[str | bytes]:
         yield repr(thing)
     elif isinstance(thing, Node):
         yield from _node(thing)
-    elif isinstance(thing, jax.ShapeDtypeStruct):
-        yield f"{thing.dtype}{thing.shape}"
     elif isinstance(thing, np.ndarray | np.generic | jax.Array):
         yield from _array(thing)
     elif isinstance(thing, Jaxpr | ClosedJaxpr):
         reader = Reader()
-        graph: Graph = reader.graph(thing)
-        yield from _spelled((graph, reader.shapes, reader.constants) if reader.legible else _spelled)
+        graph = reader.graph(thing)
+        if not reader.legible:
+            raise _IllegibleError
+        yield from _spelled((graph, reader.spelled_shapes(), reader.constants))
     elif isinstance(thing, tuple | list | dict):
         yield f"{len(thing)} items"
         for item in thing.items() if isinstance(thing, dict) else thing:
@@ -77,8 +77,14 @@ def _node(node: Node) -> Iterator[str | bytes]:
         raise _IllegibleError
     if "call_jaxpr" in params and node.op.startswith("custom_"):  # A rule beyond the orders that are traced.
         params = {"call_jaxpr": params["call_jaxpr"]}
-    yield f"{node.op}{node.inputs}{node.outputs}"
-    yield from _spelled((params, node.parts))
+    plain = not node.parts and _is_plain(tuple(params.values()))
+    yield f"{node.op}{node.inputs}{node.outputs}{params if plain else ''}"
+    if not plain:
+        yield from _spelled((params, node.parts))
+
+
+def _is_plain(thing: Any) -> bool:
+    return isinstance(thing, _PLAIN) or (isinstance(thing, tuple) and all(map(_is_plain, thing)))
 
 
 @functools.cache

@@ -1,7 +1,8 @@
 """A problem in the one form that integrators and methods work on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,8 +10,10 @@ import numpy as np
 from jax import Array
 
 from odesens.core.events import Event
+from odesens.core.model.switches import Switches
 
-StateFunction = Callable[[Array, Array, Array], Array]
+StateFunction = Callable[..., Array]
+"""Of t, x and p."""
 
 
 class Field(NamedTuple):
@@ -18,6 +21,14 @@ class Field(NamedTuple):
 
     rhs: Callable[[Array, Array], Array]
     p: Any
+
+
+class Doses(NamedTuple):
+    """The times of all timed events as a function of p, the jump of each, and whether p moves them."""
+
+    times: Callable[[Array], Array]
+    jumps: np.ndarray
+    moving: bool
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,8 @@ class Model:
     """
 
     m: int
+    given: int
+    """How many of the parameters are the user's p. The others are arrays that the model closed over."""
     mass: np.ndarray
     rhs: StateFunction
     x0: Callable[[Array], Array]
@@ -39,13 +52,31 @@ class Model:
     """The rest of the objective, from the states at `times`, the final time, the final state and p."""
     events: tuple[Event, ...]
     conditions: StateFunction
+    reads_state: np.ndarray
+    """For each condition."""
     jump: Callable[[Array, Array, Array, Array], Array]
-    """The state after an event, from its number, t, x and p."""
+    """The state after an event, from its number, t, x and p. Timed events are numbered after the others."""
+    doses: Doses | None
+    switches: Switches | None
     visible: Callable[[Array], Array]
     """The user's flat state, from ours."""
     user_p: Callable[[Array], Any]
     constraints: StateFunction | None = None
     """The equations of index 2, which `rhs` holds only in differentiated form; zero in all other rows."""
+    touchy: "Model | None" = None
+    """The same, but NaN wherever it meets a root of zero; None if it has no roots."""
+
+    def held(self, modes: Array | None) -> "Model":
+        """The model with its switches held in these modes, in which it is smooth."""
+        if modes is None:
+            return self
+        integrand = self.integrand and partial(self.integrand, modes=modes)
+        return replace(self, rhs=partial(self.rhs, modes=modes), integrand=integrand)
+
+    @property
+    def has_events(self) -> bool:
+        """Whether anything may happen between steps: an event of either kind, or a switch."""
+        return bool(self.events) or self.doses is not None or self.switches is not None
 
     @property
     def n(self) -> int:

@@ -54,6 +54,8 @@ class Reader:
         self.legible = True
         self._seen: dict[int, tuple[Any, int]] = {}
         self._orders = _ORDERS
+        self._squares: set[int] = set()
+        self._norms: dict[int, int] = {}
 
     def graph(self, program: Any, active: Sequence[bool] = (), origin: Origin | None = None) -> Graph:
         """The graph of a jaxpr, less what no output needs. Inputs that `active` does not cover are active."""
@@ -62,13 +64,17 @@ class Reader:
         nodes: list[Node] = []
         outputs = self.inline(program, inputs, nodes, origin)
         graph = Graph(tuple(inputs), tuple(nodes), tuple(outputs))
-        needed = graph.upstream([*outputs, *(v for node in nodes if not node.outputs for v in node.inputs)])
-        return graph._replace(nodes=tuple(n for n in nodes if not n.outputs or needed & set(n.outputs)))
+        return graph._replace(nodes=graph.essential())
 
     def value(self, aval: Any) -> int:
         """The number of a new value."""
         self.shapes.append(jax.ShapeDtypeStruct(aval.shape, aval.dtype))
         return len(self.shapes) - 1
+
+    def spelled_shapes(self) -> str:
+        """The shape and type of every value."""
+        names = {dtype: str(dtype) for dtype in {a.dtype for a in self.shapes}}
+        return "".join([f"{names[a.dtype]}{a.shape}" for a in self.shapes])
 
     def constant(self, array: Any, aval: Any) -> int:
         """The number of a constant. An array that is used twice is kept once."""
@@ -93,7 +99,7 @@ class Reader:
         def read(v: Any) -> int:
             return self.constant(v.val, v.aval) if isinstance(v, Literal) else values[v]
 
-        for equation in jaxpr.eqns:
+        for equation in (e for e in jaxpr.eqns if e.outvars or e.effects):
             place = origin or Origin(equation.source_info, jax_function(equation))
             outputs = self.equation(equation, [read(v) for v in equation.invars], nodes, place)
             values.update(zip(equation.outvars, outputs, strict=True))
@@ -107,6 +113,10 @@ class Reader:
             return self.inline(body_of(equation), inputs, nodes, within)
         if name == "convert_element_type" and (same := self._converted(inputs[0], equation.outvars[0].aval)):
             return same
+        if (square := self._squared_norm(name, params, inputs)) is not None:
+            return self.rewrite(lambda a: a ** (params.get("y", 2) // 2), [square], nodes, origin)
+        if name == "pow" and (whole := self._whole_exponent(inputs)) is not None:
+            return self.rewrite(lambda a: a**whole, inputs[:1], nodes, origin)
         if name == "cond" and params.get("branches_platforms") is None:
             return self.nested("cond", equation, inputs, nodes, origin, params["branches"])
         if name == "while":
@@ -129,6 +139,11 @@ class Reader:
         outputs = tuple(self.value(v.aval) for v in equation.outvars)
         if not self.active.isdisjoint(node.inputs):
             self.active.update(outputs)
+        summed = node.op in ("add", "reduce_sum") and self._squares.issuperset(node.inputs)
+        if summed or _is_even(node.op, node.params, node.inputs):
+            self._squares.update(outputs)
+        if node.op == "sqrt" and node.inputs[0] in self._squares:
+            self._norms[outputs[0]] = node.inputs[0]
         nodes.append(
             Node(node.op, node.inputs, outputs, node.params, node.primitive, node.parts, node.origin)
         )
@@ -162,6 +177,17 @@ class Reader:
         program = jax.make_jaxpr(function)(*(self.shapes[v] for v in inputs))
         return self.inline(program, inputs, nodes, origin)
 
+    def _whole_exponent(self, inputs: list[int]) -> int | None:
+        """Of a power such as x**2.0, which is a product and has no singular point."""
+        known = self.constants.get(inputs[1])
+        scalar = isinstance(known, np.ndarray) and not known.ndim and is_real(self.shapes[inputs[0]])
+        return int(known) if scalar and known in range(1, 9) else None  # type: ignore[arg-type]
+
+    def _squared_norm(self, name: str, params: dict[str, Any], inputs: list[int]) -> int | None:
+        """If this is an even power of a norm, the sum of squares: only that is smooth at zero."""
+        even = _is_even(name, params, inputs) and name != "dot_general"
+        return self._norms.get(inputs[0]) if even else None
+
     def _converted(self, value: int, aval: Any) -> list[int]:
         """A conversion that needs no node. A whole number becomes a floating constant like any other."""
         if self.shapes[value].dtype == aval.dtype:
@@ -187,6 +213,12 @@ class Reader:
         outputs = self.nested("rule", equation, inputs, nodes, origin, [body, rule], active, moving=moving)
         self._orders += 1
         return outputs
+
+
+def _is_even(op: str, params: dict[str, Any], inputs: Sequence[int]) -> bool:
+    """Whether the operation is a square or an even power."""
+    twice = op in ("mul", "dot_general") and inputs[0] == inputs[1]
+    return twice or op == "square" or (op == "integer_pow" and params["y"] > 0 and params["y"] % 2 == 0)
 
 
 def _scan_ends(params: dict[str, Any], inputs: list[int]) -> tuple[int, int]:

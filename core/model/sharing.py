@@ -1,4 +1,4 @@
-"""`jax.jit` for small functions of the user's, with code shared by structure as that of a problem is."""
+"""Compiles small functions of the user's, with code shared by structure as that of a problem is."""
 
 import functools
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from odesens.compiler.function import Function
 from odesens.core.arrays import structure
 from odesens.core.model.constants import Pool
 from odesens.core.model.tracing import Traced
@@ -45,6 +46,6 @@ class _Code:
 def _compiled(code: _Code) -> Callable[..., Any]:
     def run(packed: list[Any], leaves: list[Any]) -> list[Any]:
         prepared = code.traced.prepare(code.pool.unpacked(packed))
-        return jax.tree.leaves(code.traced(code.traced.values(prepared, [], leaves)))
+        return jax.tree.leaves(code.traced.safely(code.traced.values(prepared, [], leaves)))
 
-    return jax.jit(run)
+    return Function(run)

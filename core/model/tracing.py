@@ -13,6 +13,7 @@ from odesens.core.model.constants import Pool, passed
 from odesens.core.model.graph import Interpreter
 from odesens.core.model.identity import digest
 from odesens.core.model.reading import Reader
+from odesens.core.model.singular import Safe, Singularities
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -45,6 +46,7 @@ class Traced:
         closed, self.shapes = _trace(name, function, shapes)
         self.reader = reader = reader or Reader()
         self.graph = graph = reader.graph(closed)
+        self.singular = Singularities(graph, reader, in_a_loop)
 
         self.places: dict[int, int] = {}
         for value, constant in reader.constants.items():
@@ -57,17 +59,16 @@ class Traced:
         self._scalars = [v for v in lifted if not reader.shapes[v].shape]
         self._arrays = {v: pool.add(reader.constants[v]) for v in lifted if reader.shapes[v].shape}
         self._vector = pool.add(np.array([reader.constants[v] for v in self._scalars], float))
-        moved = {*lifted, *self.places}
-        self.fixed = {v: array for v, array in reader.constants.items() if v not in moved}
-        facts = graph, reader.shapes, self.fixed, self._scalars, self._arrays, self.places
+        used = {v for node in graph.nodes for v in node.inputs}.union(graph.outputs) - {*lifted, *self.places}
+        self.fixed = {v: array for v, array in reader.constants.items() if v in used}
+        facts = graph, reader.spelled_shapes(), self.fixed, self._scalars, self._arrays, self.places
         self.structure = digest(facts) if reader.legible else None
 
         # What is computed from the pool alone is computed once, outside the time loop.
         varying = graph.downstream([*graph.inputs, *self.places])
         known = graph.downstream(lifted) - varying
         early = {v for node in graph.nodes if node.op not in _FREE for v in node.outputs if v in known}
-        needed = set(graph.needed_for(graph.outputs, early))
-        self.nodes = tuple(node for node in graph.nodes if node in needed or not node.outputs)
+        self.nodes = graph.essential(early)
         read = {v for node in self.nodes for v in node.inputs}.union(graph.outputs)
         self._ready = sorted(read & (early | set(self._arrays)))
 
@@ -86,15 +87,20 @@ class Traced:
         values.update(zip(self.graph.inputs, jax.tree.leaves(args), strict=True))
         return values
 
-    def __call__(self, values: dict[int, Any], interpreter: Interpreter | None = None) -> Any:
-        values = (interpreter or Interpreter()).fill(self.nodes, values)
+    def __call__(self, values: dict[int, Any], interpreter: Interpreter) -> Any:
+        values = interpreter.fill(self.nodes, values)
         return structure(self.shapes).unflatten([jnp.asarray(values[v]) for v in self.graph.outputs])
 
-    def reads(self, arguments: Sequence[int], tracers: Sequence[bool] = ()) -> bool:
-        """Whether an output may depend on these of its flat arguments, or on the marked captured tracers."""
+    def safely(self, values: dict[int, Any], stand_in: Any = 0.0) -> Any:
+        """Its results as written, with derivatives wherever they exist."""
+        return self(values, Safe(self.singular, stand_in))
+
+    def reads(self, arguments: Sequence[int], tracers: Sequence[bool] = ()) -> list[bool]:
+        """Whether each output may depend on these of its flat arguments, or on the marked tracers."""
         sources = [self.graph.inputs[i] for i in arguments]
         sources += [v for v, place in self.places.items() if place < len(tracers) and tracers[place]]
-        return not self.graph.downstream(sources).isdisjoint(self.graph.outputs)
+        reached = self.graph.downstream(sources)
+        return [v in reached for v in self.graph.outputs]
 
     def _unstacked(self, vector: Any) -> dict[int, Any]:
         scalars = vector if isinstance(vector, np.ndarray) or not self._scalars else jnp.unstack(vector)

@@ -86,7 +86,14 @@ def canned_food(size: int, knots: int, stencils: str = "paper") -> Case:
         killing = _decay(spores, temperature, 240.0, 10.0)
         return jnp.stack([heating, killing, _nutrient_decay(nutrient, temperature)]).ravel()
 
-    problem = Problem(rhs, lambda p: p[knots:], (0.0, END), _retention(size), breakpoints=kinks(END, knots))
+    problem = Problem(
+        rhs,
+        lambda p: p[knots:],
+        (0.0, END),
+        _retention(size),
+        breakpoints=kinks(END, knots),
+        switches="ignore",
+    )
     x0 = np.stack(
         [FIRST_TEMPERATURE * (1 - surface), np.full_like(surface, FIRST_SPORES), np.ones_like(surface)]
     )
@@ -106,5 +113,5 @@ def reduced_canned_food(size: int = 5, knots: int = 10) -> Case:
         return jnp.concatenate([heating.ravel(), _nutrient_decay(x[inner:], temperature.ravel())])
 
     x0 = np.concatenate([np.full(inner, FIRST_TEMPERATURE), np.ones(size**2)])
-    problem = Problem(rhs, x0, (0.0, END), _retention(size), breakpoints=kinks(END, knots))
+    problem = Problem(rhs, x0, (0.0, END), _retention(size), breakpoints=kinks(END, knots), switches="ignore")
     return make_case(problem, np.full(knots, RETORT), direction=first_unit_vector(knots))

@@ -60,7 +60,7 @@ def _decay_rates(x: Array, p: Array) -> tuple[Array, Array]:
 
 def _supernova_rhs(t: Array, x: Array, p: Array) -> Array:
     lit = t > p[0]
-    age = jnp.where(lit, (t - p[0]) / p[2], 1.0)  # the unused branch must stay differentiable
+    age = jnp.where(lit, (t - p[0]) / p[2], 1.0)
     power = age ** (p[1] - 1)
     source = jnp.where(lit, p[1] / p[2] * power * jnp.exp(-age * power), 0.0)
     nickel, cobalt = _decay_rates(x, p)
@@ -76,7 +76,12 @@ def supernova(name: str, times: Vector, luminosity: Vector) -> Case:
     """A Weibull pulse of nickel decays to cobalt and iron (eqs 72 to 78); residuals are relative."""
     objective = LeastSquares(_luminosity, times, luminosity, weights=1 / luminosity)
     problem = Problem(
-        _supernova_rhs, np.zeros(3), (0.0, float(times.max())), objective, breakpoints=lambda p: p[:1]
+        _supernova_rhs,
+        np.zeros(3),
+        (0.0, float(times.max())),
+        objective,
+        breakpoints=lambda p: p[:1],
+        switches="ignore",
     )
     return make_case(problem, SUPERNOVA_FITS[name], start=np.full(6, SUPERNOVA_STARTS[name]))
 
@@ -93,7 +98,9 @@ def two_tanks(times: Vector, pump: Vector, lower_level: Vector) -> Case:
         return jnp.stack([p[1] * u / z[0] - p[0], p[3] * z[0] / z[1] - p[2]]) / 2
 
     objective = LeastSquares(lambda t, z, p: z[1] ** 2, times, lower_level)
-    problem = Problem(rhs, lambda p: p[4:], (0.0, float(times[-1])), objective, breakpoints=times[1:-1])
+    problem = Problem(
+        rhs, lambda p: p[4:], (0.0, float(times[-1])), objective, breakpoints=times[1:-1], switches="ignore"
+    )
     return make_case(problem, [*TANKS_FIT[:4], *np.sqrt(TANKS_FIT[4:])], start=[0.05] * 4 + [0.5] * 2)
 
 

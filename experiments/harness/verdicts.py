@@ -15,7 +15,9 @@ _UNKNOWN_SPREAD = 2.0  # allowed either side of a time that was stored without a
 def best_first(table: pd.DataFrame) -> pd.DataFrame:
     """Finished runs, by error; without a reference, by tolerance. Errors equal to three digits tie."""
     finished = table[table["status"] == "ok"]
-    return finished.sort_values(["error", "rtol"], kind="stable", key=lambda column: column.map("{:.2e}".format).astype(float))
+    return finished.sort_values(
+        ["error", "rtol"], kind="stable", key=lambda column: column.map("{:.2e}".format).astype(float)
+    )
 
 
 def noise_floor(about: Mapping[str, Any]) -> float:

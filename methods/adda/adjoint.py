@@ -77,7 +77,7 @@ def window_problem(pde: PDE, unknowns: int) -> Problem:
         )
         return jnp.asarray((start - end) * jnp.where(a.discrete, ad, da))
 
-    return Problem(rhs, lambda a: a.adjoint, (0.0, 1.0), sparsity=band(unknowns))
+    return Problem(rhs, lambda a: a.adjoint, (0.0, 1.0), sparsity=band(unknowns), switches="ignore")
 
 
 @eqx.filter_jit

@@ -36,7 +36,7 @@ def window_problem(pde: PDE, unknowns: int) -> Problem:
         start, end = a.span
         return jnp.asarray((end - start) * scheme.rate(pde, a.stencil, (1 - s) * start + s * end, u, a.p))
 
-    return Problem(rhs, lambda a: a.u, (0.0, 1.0), sparsity=band(unknowns))
+    return Problem(rhs, lambda a: a.u, (0.0, 1.0), sparsity=band(unknowns), switches="ignore")
 
 
 @eqx.filter_jit

@@ -152,6 +152,7 @@ class Pass(abc.ABC):
             "rtol": rtol,
             "atol": 1e-2 * rtol * max(size, TINY),
             "max_steps": MAX_STEPS,
+            "accuracy": False,
         }
         solution = solve(problem, arguments, SAMPLES, integrator=integrator, throw=False, **options)
         if not solution.status.ok:

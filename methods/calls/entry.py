@@ -1,5 +1,6 @@
 """The entry points. Each takes the keywords of `Options`."""
 
+import functools
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,7 +13,7 @@ from odesens.core.problem import Joint, Problem
 from odesens.core.results import Result, Solution
 from odesens.core.timeline import check_inside
 from odesens.methods.calls.joint import call_joint
-from odesens.methods.calls.options import Options, read, with_defaults
+from odesens.methods.calls.options import Options, learn, read, with_defaults
 from odesens.methods.calls.repeats import Repeat
 from odesens.methods.calls.running import compiled
 from odesens.methods.calls.traced_problems import blueprint
@@ -77,11 +78,13 @@ def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options)
         given = sample_times(given)
         if not callable(problem.t_span):
             check_inside(given, problem.t_span)
-    plan, settings = read(filled, traced, quantity, stacked)
+    plan, settings = read(
+        filled, traced, quantity, stacked, learning=not under_a_transformation(flat, held, given)
+    )
     args = flat, [*held, *traced.constants], given, settings
     if under_a_transformation(args):
         return under_transforms(compiled(traced, plan), args, filled["throw"])
-    repeat = Repeat(compiled(traced, plan), args, call, lambda status: status.announce(filled["throw"]))
-    if traced.reusable and (given is None or quantity == "hvp"):
+    repeat = Repeat(compiled(traced, plan), args, call, functools.partial(learn, filled, traced, quantity))
+    if traced.reusable and not traced.cautions and (given is None or quantity == "hvp"):
         problem._traces[quantity] = repeat
     return repeat.finish(args)

@@ -12,14 +12,16 @@ import numpy as np
 from jax import Array
 
 from odesens.core.arrays import is_traced, namespace, real_array
-from odesens.core.errors import InputError
+from odesens.core.errors import InputError, caution
 from odesens.core.linear.protocol import LinearSolver
 from odesens.core.model.blueprint import Blueprint
 from odesens.core.model.model import Model
 from odesens.core.parameters import as_tree
+from odesens.core.status import Status
 from odesens.integrators.protocol import Integrator
 from odesens.integrators.system import Tolerances
 from odesens.integrators.tape import Mesh
+from odesens.methods.calls.checking import next_bar
 from odesens.methods.protocol import Method
 from odesens.methods.registry import METHODS, resolve_method
 
@@ -63,10 +65,10 @@ DEFAULTS: dict[str, Any] = {
 }
 
 
-CHECKED, UNCHECKED = 0.0, -1.0
-"""`accuracy` as a number, where it is None or False."""
 BACKENDS = ("auto", "native", "xla")
 _PLAIN = frozenset({str, float, int, bool, type(None)})
+_FROZEN = (Integrator, Method, LinearSolver)
+"""These cannot change, so they are known by their id while the options that hold them are kept."""
 
 
 class Plan(NamedTuple):
@@ -80,6 +82,8 @@ class Plan(NamedTuple):
     control: str
     memory: int | None
     estimate_error: bool
+    has_error: bool
+    """Whether the result has one: it was asked for, or an accuracy was."""
     keep_mesh: bool
     mesh_limit: int
     backend: str
@@ -90,9 +94,14 @@ class Settings(NamedTuple):
     """What is passed at each call."""
 
     numbers: Any
-    """rtol, max_steps, longest_step, accuracy, and atol for each state; one array costs least to pass."""
+    """rtol, max_steps, longest_step, `request`, and atol for each state; one array costs least to pass."""
     method: Any
     mesh: Mesh | None
+
+    @property
+    def request(self) -> Array:
+        """That of `Check`."""
+        return jnp.asarray(self.numbers[3])
 
     def tolerances(self, model: Model) -> Tolerances:
         """In the model's own variables. The velocities of an implicit problem are not tested."""
@@ -112,20 +121,53 @@ def with_defaults(options: Options) -> dict[str, Any]:
     return filled
 
 
-def read(options: dict[str, Any], traced: Blueprint, quantity: str, stacked: bool) -> tuple[Plan, Settings]:
-    """Checks the keywords of one call. Plain ones that repeat the last call's are not read again."""
-    values = quantity, stacked, *options.values()
+def read(
+    options: dict[str, Any], traced: Blueprint, quantity: str, stacked: bool, learning: bool = False
+) -> tuple[Plan, Settings]:
+    """Checks the keywords of one call. Plain ones that repeat the last call's are not read again.
+
+    A call that is `learning` estimates its error if it is the first of its kind, and then tells `learn`.
+    """
+    for message in traced.cautions:
+        caution(message)
+    bar = traced.bars.get(_kind(options, quantity), 0.0) if learning else 1.0
+    values = quantity, stacked, bar, *options.values()
     kinds = tuple(map(type, values))
     if not _PLAIN.issuperset(kinds):
-        return _read(options, traced, quantity, stacked)
-    key = kinds, values, METHODS.get(options["method"])
+        if not all(type(value) in _PLAIN or isinstance(value, _FROZEN) for value in values):
+            return _read(options, traced, quantity, stacked, bar)
+        values = tuple(value if type(value) in _PLAIN else id(value) for value in values)
+    key = kinds, values, METHODS.get(options["method"]) if type(options["method"]) is str else None
     last = traced.last_options.get(quantity)
     if last is None or last[0] != key:
-        last = traced.last_options[quantity] = key, _read(options, traced, quantity, stacked)
+        last = traced.last_options[quantity] = key, _read(options, traced, quantity, stacked, bar), options
     return last[1]
 
 
-def _read(options: dict[str, Any], traced: Blueprint, quantity: str, stacked: bool) -> tuple[Plan, Settings]:
+def learn(options: dict[str, Any], traced: Blueprint, quantity: str, status: Status) -> bool:
+    """Announces a call's status. If its error was estimated, sets the suspicion for doing so again."""
+    error = status.announce(options["throw"])
+    if not error or options["accuracy"] is not None or options["estimate_error"]:
+        return False
+    kind, bar = (
+        _kind(options, quantity),
+        next_bar(float(status.signs.amplification), error, float(options["rtol"])),
+    )
+    traced.bars[kind], last = bar, traced.bars.get(kind, 0.0)
+    return bar != last
+
+
+def _kind(options: dict[str, Any], quantity: str) -> tuple[Any, ...]:
+    """What the error of a call depends on, other than p."""
+    method, integrator, atol = options["method"], options["integrator"], options["atol"]
+    rtol = options["rtol"] if type(options["rtol"]) is float else str(options["rtol"])
+    names = getattr(method, "name", None) or str(method), getattr(integrator, "name", None) or str(integrator)
+    return quantity, rtol, atol if type(atol) is float else None, str(options["control"]), names
+
+
+def _read(
+    options: dict[str, Any], traced: Blueprint, quantity: str, stacked: bool, bar: float
+) -> tuple[Plan, Settings]:
     method, leaves = _split(options["method"])
     for name, kind in (("integrator", Integrator), ("linear_solver", LinearSolver)):
         if not isinstance(options[name], str | kind):
@@ -141,7 +183,7 @@ def _read(options: dict[str, Any], traced: Blueprint, quantity: str, stacked: bo
     memory, max_steps = options["memory"], options["max_steps"]
     if memory is not None and not _is_count(memory, whole=False):
         raise InputError(f"memory must be a positive number of bytes; got {memory!r}")
-    usual = 100_000 + 100 * (traced.breakpoints + traced.samples)
+    usual = 100_000 + 100 * traced.restarts
     if max_steps is None:
         max_steps = usual
     elif not (_is_count(max_steps) or is_traced(max_steps)):
@@ -158,11 +200,12 @@ def _read(options: dict[str, Any], traced: Blueprint, quantity: str, stacked: bo
         options["control"],
         None if memory is None else int(memory),
         bool(options["estimate_error"]),
+        bool(options["estimate_error"]) or not (options["accuracy"] is None or options["accuracy"] is False),
         bool(options["keep_mesh"]),
         min(int(max_steps), 10 * usual) if records and not is_traced(max_steps) else usual,
         options["backend"],
     )
-    return plan, Settings(_numbers(options, max_steps, traced), leaves, options["mesh"])
+    return plan, Settings(_numbers(options, max_steps, bar, traced), leaves, options["mesh"])
 
 
 class Skeleton:
@@ -200,12 +243,10 @@ def _positive(value: Any, name: str) -> Any:
     return number
 
 
-def _numbers(options: dict[str, Any], max_steps: Any, traced: Blueprint) -> Array:
+def _numbers(options: dict[str, Any], max_steps: Any, bar: float, traced: Blueprint) -> Array:
     longest, accuracy = options["longest_step"], options["accuracy"]
     longest = np.inf if longest is None else _positive(longest, "longest_step")
-    accuracy = (
-        CHECKED if accuracy is None else UNCHECKED if accuracy is False else _positive(accuracy, "accuracy")
-    )
+    accuracy = -bar if accuracy is None else -np.inf if accuracy is False else _positive(accuracy, "accuracy")
     rtol, atol = real_array(options["rtol"], "rtol"), options["atol"]
     if rtol.ndim or not (is_traced(rtol) or 1e-15 <= rtol < 1):
         raise InputError(f"rtol must be one number between 1e-15 and 1; got {rtol}")

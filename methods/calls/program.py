@@ -1,30 +1,37 @@
 """What one call computes: from the user's flat arguments, through a method, to a result in the shape of p."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from odesens.core.accuracy import relative_error, scales
-from odesens.core.arrays import structure, take
+from odesens.core.accuracy import scales
+from odesens.core.arrays import structure
 from odesens.core.errors import InputError
 from odesens.core.linear.choice import SOLVERS, solver_for, solver_key
 from odesens.core.model.blueprint import Blueprint
 from odesens.core.results import Result, Solution, Stats
-from odesens.core.status import Code
+from odesens.core.status import Code, Signs, Status
 from odesens.integrators.registry import resolve_integrator
+from odesens.integrators.system import Tolerances
 from odesens.methods import auto
+from odesens.methods.calls.checking import Check, Found
 from odesens.methods.calls.options import Plan, Settings
+from odesens.methods.continuous import DSOA
+from odesens.methods.differences import FiniteDifference
+from odesens.methods.discrete import DiscreteAdjoint
 from odesens.methods.passes import memory, sensitivities
-from odesens.methods.passes.task import Outcome, Task, each
+from odesens.methods.passes.blocks import in_blocks
+from odesens.methods.passes.task import Task
 from odesens.methods.passes.trajectory import trajectory
 from odesens.methods.protocol import DERIVATIVES, Method
 
-_TIGHTER = 10.0
+T = TypeVar("T")
 
 
 class Program:
@@ -74,7 +81,10 @@ class Program:
             mesh_limit=plan.mesh_limit,
         )
         if plan.quantity in ("solve", "sensitivities"):
-            return self._solution(task, given)
+            states = functools.partial(_states, times=given)
+            return self._solution(
+                *self._attempt([None], lambda _: self._checked(task, constants, settings, states))[1]
+            )
 
         lengths = jnp.ones((1, 1))
         if plan.quantity == "hessian":
@@ -83,51 +93,123 @@ class Program:
             lengths = jnp.max(jnp.abs(given) / scales(p)[None], axis=1, keepdims=True)
             lengths = 1 / jnp.where(lengths == 0, 1.0, lengths)
             task = dataclasses.replace(task, directions=given * lengths)
-        method = self._method(task, settings)
 
-        def compute(task: Task) -> Outcome:
-            outcome = sensitivities.evaluate(task) if method is None else method.compute(task)
-            if outcome.products is None:
-                return outcome
-            products = outcome.products / lengths
-            return outcome._replace(
-                products=(products + products.T) / 2 if plan.quantity == "hessian" else products
+        def run(method: Method | None) -> tuple[Found, Array]:
+            compute = functools.partial(
+                _derivatives, method=method, lengths=lengths, free=self.plan.method == "auto"
             )
+            return self._checked(task, constants, settings, compute, method)
 
-        outcome, error = _with_error(task, compute) if plan.estimate_error else (compute(task), None)
-        return self._result(outcome, method, error)
+        method, found = self._attempt(self._methods(task, settings), run)
+        return self._result(*found, method)
 
-    def _method(self, task: Task, settings: Settings) -> Method | None:
+    def _attempt(
+        self, methods: list[Method | None], run: Callable[[Method | None], T]
+    ) -> tuple[Method | None, T]:
+        """Runs the first method that JAX can trace through the model. Only trying shows which it can."""
+        obstacles = self.traced.operations("obstacles")
+        for method in methods:
+            cause = "a backward rule that is not linear in its cotangent gives no derivative"
+            differentiates = self.plan.quantity not in ("solve", "value") and not isinstance(
+                method, FiniteDifference
+            )
+            if differentiates and self.traced.holds("rule_without_tangent"):
+                continue
+            try:
+                return method, run(method)
+            except Exception as error:
+                if isinstance(error, InputError) or not obstacles:
+                    raise
+                cause = str(error).strip().splitlines()[0].split(". ")[0]
+        last = methods[-1]
+        who = "this call" if last is None else f"the method {last.name!r}"
+        raise InputError(
+            f"{who} cannot differentiate through {' or '.join(obstacles)}: {cause}. A while_loop needs a "
+            "forward method, such as 'dd'; with an explicit integrator, 'fd' takes any model; method='auto' "
+            "tries both"
+        )
+
+    def _checked(
+        self,
+        task: Task,
+        constants: Sequence[Array],
+        settings: Settings,
+        compute: Callable[[Task], Found],
+        method: Method | None = None,
+    ) -> tuple[Found, Array]:
+        """The result and its estimated error, from as many solves as the check takes."""
+
+        has_roots, request = bool(self.traced.operations("roots")), settings.request
+        touchy = has_roots and task.quantity != "value" and not isinstance(method, FiniteDifference)
+
+        def solve(tolerances: Tolerances, stand_in: Array) -> Found:
+            model = self.traced.bind(constants, stand_in) if touchy else task.model
+            if touchy:
+                model = dataclasses.replace(model, touchy=self.traced.bind(constants, jnp.nan))
+            found = compute(dataclasses.replace(task, model=model, tolerances=tolerances))
+            return found._replace(status=found.status.noting(Signs(at_a_root=touchy and self.steady)))
+
+        if task.mesh is not None or task.mesh_capacity:
+            if self.plan.has_error:
+                raise InputError(
+                    "estimate_error and accuracy solve on several meshes, so keep or follow none"
+                )
+            if not touchy:
+                return jax.jit(solve)(task.tolerances, jnp.zeros(())), jnp.zeros(())
+            request = jnp.full((), -jnp.inf)
+        fixed = task.integrator.fixed_steps(task.rtol) is not None
+        order = {"value": 0, "gradient": 1}.get(task.quantity, 2)
+        blind = (
+            fixed
+            or task.control == "state"
+            or (method is not None and method.family not in ("discrete", "continuous"))
+        )
+        return Check(task.tolerances, request, self.plan.estimate_error, order, fixed, blind).run(solve)
+
+    def _named(self, status: Status) -> Status:
+        return dataclasses.replace(
+            status, roots=self.traced.operations("roots"), risky=self.traced.operations("risky")
+        )
+
+    def _methods(self, task: Task, settings: Settings) -> list[Method | None]:
         if task.mesh is not None:
             found, own = (
                 structure(task.mesh.entries.mode),
                 structure(self.integrator.first_mode()),
             )
             knots = 2 + self.traced.breakpoints + self.traced.samples * task.moving
-            if found != own or (len(task.mesh.timeline.tau), len(task.mesh.timeline.rank)) != (
-                knots,
-                self.traced.samples,
+            expected = task.model.has_events, task.model.switches and (task.model.switches.size,)
+            modes = task.mesh.entries.modes
+            kept = task.mesh.entries.change is not None, None if modes is None else modes.shape[1:]
+            if (
+                found != own
+                or kept != expected
+                or (len(task.mesh.timeline.tau), len(task.mesh.timeline.rank))
+                != (
+                    knots,
+                    self.traced.samples,
+                )
             ):
                 raise InputError("this mesh was kept from another problem or another integrator")
         if task.quantity == "value":
-            return None
+            return [None]
         if self.plan.method == "auto":
             if task.quantity == "hessian":
                 memory.refuse_beyond_limit(task, "any method", 32 * len(task.p) ** 2)
-            return auto.choose(task)
+            return [*auto.choices(task)]
         static = self.plan.method.static
         method: Method = static if settings.method is None else eqx.combine(settings.method, static)
         if (task.mesh is not None or task.mesh_capacity) and method.family != "discrete":
             raise InputError(
                 f"only the discrete methods keep or follow a mesh, and {method.name!r} is not one"
             )
-        return method
+        return [method]
 
-    def _result(self, outcome: Outcome, method: Method | None, error: Array | None) -> Result:
-        numbers = outcome.value, outcome.gradient, outcome.products, error
-        finite = jnp.stack([jnp.all(jnp.isfinite(a)) for a in jax.tree.leaves(numbers[:3])]).all()
-        status = outcome.status.require(finite, Code.RESULT_NOT_FINITE)
-        value, gradient, products, error = jax.tree.map(lambda a: jnp.where(status.ok, a, jnp.nan), numbers)
+    def _result(self, found: Found, error: Array, method: Method | None) -> Result:
+        status, (*numbers, mesh) = self._named(found.status), found.numbers
+        value, gradient, products, error = jax.tree.map(
+            lambda a: jnp.where(status.ok, a, jnp.nan), (*numbers, error if self.plan.has_error else None)
+        )
         layout, quantity, hvp, hessian = self.traced.layout, self.plan.quantity, products, None
         if not self.flat:
             gradient = None if gradient is None else layout.like(layout.split(gradient))
@@ -138,17 +220,53 @@ class Program:
             )
             hessian = layout.matrix_like(products) if quantity == "hessian" else None
         name = None if method is None else method.name
-        return Result(value, gradient, hvp, hessian, status, Stats(outcome.work), name, error, outcome.mesh)
+        return Result(value, gradient, hvp, hessian, status, Stats(found.work), name, error, mesh)
 
-    def _solution(self, task: Task, times: Array | None) -> Solution:
-        found, layout = trajectory(task, times), self.traced.layout
-        jacobian = None
-        if task.quantity == "gradient":
-            by_state = self.traced.state(found.rows[1:])
+    def _solution(self, found: Found, error: Array) -> Solution:
+        (times, rows), layout, jacobian = found.numbers, self.traced.layout, None
+        rows = jnp.where(found.status.ok, rows, jnp.nan)
+        if self.plan.quantity == "sensitivities":
+            by_state = self.traced.state(rows[1:])
             jacobian = jax.tree.map(lambda a: layout.like(layout.split(jnp.moveaxis(a, 0, -1))), by_state)
         return Solution(
-            found.times, self.traced.state(found.rows[0]), jacobian, found.status, Stats(found.work)
+            times,
+            self.traced.state(rows[0]),
+            jacobian,
+            self._named(found.status),
+            Stats(found.work),
+            error=jnp.where(found.status.ok, error, jnp.nan) if self.plan.has_error else None,
         )
+
+
+def _derivatives(task: Task, method: Method | None, lengths: Array, free: bool) -> Found:
+    """`lengths` are the factors by which the task's directions exceed the user's.
+
+    A method that the user named runs as published. One that is `free` may share its directions among threads.
+    """
+    compute = sensitivities.evaluate if method is None else method.compute
+    outcome = (
+        in_blocks(compute, task) if free and isinstance(method, DSOA | DiscreteAdjoint) else compute(task)
+    )
+    products, sizes = outcome.products, task.scales
+    measured = outcome.value if outcome.gradient is None else outcome.gradient * sizes
+    if products is not None and task.quantity in ("hvp", "hessian"):
+        products = products / lengths
+        measured = products * sizes[None]
+        if task.quantity == "hessian":
+            products = (products + products.T) / 2
+            measured = products * jnp.outer(sizes, sizes)
+    numbers = outcome.value, outcome.gradient, products
+    finite = jnp.stack([jnp.all(jnp.isfinite(a)) for a in jax.tree.leaves(numbers)]).all()
+    status = outcome.status.require(finite, Code.RESULT_NOT_FINITE)
+    return Found((*numbers, outcome.mesh), jnp.asarray(measured), outcome.value, status, outcome.work)
+
+
+def _states(task: Task, times: Array | None) -> Found:
+    """Times after a terminal event, whose states are NaN, count for nothing in the error."""
+    found = trajectory(task, times)
+    rows = jnp.where(jnp.isnan(found.rows), 0.0, found.rows)
+    measured = rows[1:] * task.scales[:, None, None] if task.quantity == "gradient" else rows
+    return Found((found.times, found.rows), measured, jnp.max(jnp.abs(rows[0])), found.status, found.work)
 
 
 def _check(traced: Blueprint, plan: Plan) -> None:
@@ -178,31 +296,3 @@ def _check(traced: Blueprint, plan: Plan) -> None:
         raise InputError(
             f"sensitivities need a forward method, 'dd' or 'discrete-forward', not {method.name!r}"
         )
-
-
-def _with_error(task: Task, compute: Any) -> tuple[Outcome, Array]:
-    """Solves again with tolerances ten times tighter, or steps half as long, and takes the difference.
-
-    With an order of 4 or more, the second solve costs at most 1.8 times the first.
-    """
-    if task.mesh is not None:
-        raise InputError("estimate_error solves on two meshes, so it cannot follow a given one")
-    tolerances, fixed = task.tolerances, task.integrator.fixed_steps(task.rtol) is not None
-    factor = 1.0 if fixed else jnp.where(task.rtol >= 1e-13, 1 / _TIGHTER, _TIGHTER)
-
-    def solve(again: Array) -> Outcome:
-        scale = jnp.where(again, factor, 1.0)
-        changed = tolerances._replace(
-            rtol=scale * tolerances.rtol,
-            atol=scale * tolerances.atol,
-            max_steps=tolerances.max_steps * (1 + 2 * again),
-            refinement=1.0 + again,
-        )
-        return compute(dataclasses.replace(task, tolerances=changed))  # type: ignore[no-any-return]
-
-    both = each(solve, jnp.array([False, True]))
-    asked = {"value": both.value, "gradient": both.gradient}.get(task.quantity, both.products)
-    assert asked is not None
-    error = relative_error(task.quantity, asked[0], asked[1], task.p) / jnp.maximum(factor - 1, 0.87)
-    value, gradient, products = take((both.value, both.gradient, both.products), 0)
-    return both._replace(value=value, gradient=gradient, products=products), error

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from odesens.core.arrays import EPS, take, when
-from odesens.core.status import Status
+from odesens.core.arrays import EPS, select, take, when
+from odesens.core.status import Signs, Status
 from odesens.integrators.cursor import Cursor
 from odesens.integrators.jumps import Jump
 from odesens.integrators.newton_matrix import Built
 from odesens.integrators.run import Run
 from odesens.integrators.system import on_clock
-from odesens.integrators.tape import Entry, Kind
+from odesens.integrators.tape import Change, Entry, Kind
 from odesens.methods.passes.adjoints import Duals, Turn, through_jump
 from odesens.methods.passes.costate import Costate, Sizes
 from odesens.methods.passes.forward_pass import Solve
@@ -81,6 +81,13 @@ class BackwardPass:
             cursor.code, on_clock(self.model, part, -cursor.t, self.duals.jet.p)[0], backward=True
         )
         totals = cursor.y[:, self.model.n :].reshape(state.turn.totals.shape)
+        # An error in a state reaches the result in proportion to its adjoint.
+        n, sizes = self.model.n, state.sizes
+        along, last = (
+            jnp.max(a[0, :n] * self.model.mass * sizes.states) for a in (cursor.peak, jnp.abs(cursor.y))
+        )
+        result = jnp.maximum(last, jnp.max(jnp.abs(totals[0]) * sizes.parameters))
+        status = status.noting(Signs(jnp.where(result > 0, along / result, 0.0)))
         return self._cotangent(state, cursor.y), totals, status, cursor.work
 
     def sweep(self, state: State, run: Run, floor: Array) -> State:
@@ -145,13 +152,12 @@ class BackwardPass:
         )
 
     def _system(self, state: State, position: Position, run: Run, entry: Entry) -> Costate:
-        def solution(tau: Array) -> Array:
+        def solution(tau: Array) -> tuple[Array, Array | None]:
             assert run.tape is not None
-            return self.interpolant.read(
-                run.tape, self._find(run, position.entry, entry, tau) - run.offset, tau
-            )
+            index = self._find(run, position.entry, entry, tau) - run.offset
+            return self.interpolant.read(run.tape, index, tau), take(run.tape.modes, index)
 
-        part = self.solve.forward.segment(entry.segment)
+        part = self.solve.forward.part_of(entry)
         return Costate(
             self.model, self.duals, part, solution, state.sizes, self.stepper.tolerances.rtol, self.tested
         )
@@ -185,10 +191,11 @@ class BackwardPass:
             self._system(state, position, run, entry),
             entry.kind == Kind.JUMP.value,
         )
-        x = entry.payload[0]
+        x, change = entry.payload[0], entry.change
         if self.model.is_dae:
-            x = jnp.where(recorded, x, system.solution(-cursor.t))
-        jump = self.solve.forward.jump(system.part, -cursor.t, jnp.where(recorded, entry.event, -1), x[0])
+            x = jnp.where(recorded, x, system.solution(-cursor.t)[0])
+            change = select(recorded, change, change and Change.none(self.model, entry.modes))
+        jump = self.solve.forward.jump(system.part, -cursor.t, change, x[0])
         y_bar, totals = through_jump(self.solve, self.duals, jump, x, self._cotangent(state, cursor.y))
         adjoints = y_bar[:, : self.model.n] * self.model.mass[None]
         if self.model.is_dae:
@@ -200,7 +207,7 @@ class BackwardPass:
 
     def _multipliers(self, system: Costate, jump: Jump, t: Array, adjoints: Array) -> Array:
         """Solves the adjoint's algebraic equations, which are linear, level by level."""
-        equations, at, point = jump.equations, jump.after.at, system.at(t)
+        equations, at, point = jump.after.equations, jump.after.at, system.at(t)
         assert equations is not None and at is not None
         blocks = system.jet.split(adjoints)
         for level in range(len(blocks)):

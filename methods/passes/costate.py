@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from odesens.core.accuracy import scales
 from odesens.core.jets import Jet
 from odesens.core.model.model import Model
 from odesens.core.timeline import Segment
@@ -37,7 +38,7 @@ class Sizes(NamedTuple):
         """From the first and last y, and the objective's cotangents."""
         n, rtol = model.n, tolerances.rtol
         states = jnp.maximum(jnp.max(jnp.abs(ends[:, :n]), axis=0), tolerances.typical())
-        parameters = jnp.where(p == 0, 1.0, jnp.abs(p))
+        parameters = scales(p)
         seeds = jnp.max(
             jnp.abs(jnp.concatenate([turn.samples, turn.last[None]])[..., :n]) * states[None, None],
             axis=(0, 2),
@@ -59,10 +60,11 @@ class Sizes(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A time, and the kept rows of the forward solution there."""
+    """A time, and the kept rows of the forward solution there, with the modes of its switches."""
 
     tau: Array
     x: Array
+    modes: Array | None
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class Costate:
     model: Model
     duals: Duals
     part: Segment
-    solution: Callable[[Array], Array]
+    solution: Callable[[Array], tuple[Array, Array | None]]
     sizes: Sizes
     rtol: Array
     tested: np.ndarray
@@ -83,10 +85,11 @@ class Costate:
         return self.duals.adjoint
 
     def at(self, tau: Array) -> Point:
-        return Point(-tau, lax.optimization_barrier(self.solution(-tau)))
+        x, modes = self.solution(-tau)
+        return Point(-tau, lax.optimization_barrier(x), modes)
 
     def rates(self, level: int, point: Point, blocks: Sequence[Array]) -> tuple[Array, Array]:
-        rates = dynamics(self.model, self.part, point.tau)
+        rates = dynamics(self.model, self.part._replace(modes=point.modes), point.tau)
         cotangents = [
             (a, jnp.full((len(a), self.model.quadratures), float(i == 0))) for i, a in enumerate(blocks)
         ]
@@ -95,9 +98,9 @@ class Costate:
             return adjoint, totals.reshape(1, -1)
         return self.jet.pull_level(level, rates, self.duals.directional(point.x), cotangents[: level + 1])
 
-    def anchor(self, point: Point, x: Array) -> tuple[Array, Array, Array]:
+    def anchor(self, point: Point, x: Array) -> tuple[Array, Array, Array, Array | None]:
         t, rate = on_clock(self.model, self.part, point.tau, self.jet.p)
-        return t, point.x[0], rate
+        return t, point.x[0], rate, point.modes
 
     def tolerance(self, size: Array) -> Array:
         """Quadratures are held to the largest of their row, as the error of a derivative is measured."""

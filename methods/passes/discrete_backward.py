@@ -181,7 +181,7 @@ class Sweep:
         _, from_base, c = jax.vjp(base, history, has_aux=True)
         history_bar, k_bar = from_outputs((adjoint.history, self._dense_cotangent(adjoint, entry, seeds)))
 
-        part, jet = self.solve.forward.segment(entry.segment), self.duals.adjoint
+        part, jet = self.solve.forward.part_of(entry), self.duals.adjoint
         x = jnp.moveaxis(self.duals.for_adjoint(jnp.moveaxis(entry.payload, 1, 0)), 0, 1)
         equation = StageAdjoint(
             self.stepper, jet, part, self._times(entry), x, c, self.solve.task.mesh is not None
@@ -203,7 +203,7 @@ class Sweep:
             a.reshape(self.shape) for a in jax.vjp(self.integrator.start, y, y)[1](adjoint.history)
         )
         slope *= np.pad(model.mass, (0, model.quadratures), constant_values=1)[None]
-        rates = dynamics(model, self.solve.forward.segment(entry.segment), entry.t)
+        rates = dynamics(model, self.solve.forward.part_of(entry), entry.t)
         x = self.duals.for_adjoint(entry.payload[0, :, : model.n])
         x_bar = self.duals.adjoint.pull(rates, x, (slope[:, : model.n], slope[:, model.n :]))[0]
         y_bar += adjoint.y + jnp.pad(x_bar, ((0, 0), (0, model.quadratures)))
@@ -212,7 +212,7 @@ class Sweep:
 
     def _jump(self, adjoint: Adjoint, entry: Entry, seeds: Array) -> tuple[Adjoint, Array | None]:
         forward, x = self.solve.forward, entry.payload[0, :, : self.model.n]
-        jump = forward.jump(forward.segment(entry.segment), entry.t, entry.event, x[0])
+        jump = forward.jump(forward.part_of(entry), entry.t, entry.change, x[0])
         y_bar, totals = through_jump(self.solve, self.duals, jump, x, adjoint.y)
         return adjoint._replace(y=y_bar, totals=adjoint.totals + totals, work=adjoint.work + jump.work), None
 
@@ -228,7 +228,7 @@ class Sweep:
 
         def rates(x: Array, p: Array) -> tuple[Array, Array]:
             def of_entry(entry: Entry, x: Array) -> tuple[Array, Array]:
-                part = self.solve.forward.segment(entry.segment)
+                part = self.solve.forward.part_of(entry)
                 return jax.vmap(lambda tau, x: dynamics(model, part, tau)(x, p))(self._times(entry), x)  # type: ignore[no-any-return]
 
             return jax.vmap(of_entry)(entries, x)

@@ -11,10 +11,10 @@ from jax import Array
 
 from odesens.core.arrays import irregular, take
 from odesens.core.jets import Function, Jet, rows
-from odesens.core.status import Code, Status, failing
+from odesens.core.status import Code, Signs, Status, failing
 from odesens.core.timeline import build_timeline, knot_candidates, outside
+from odesens.integrators.consistency import constraint_scale
 from odesens.integrators.driver import ForwardPass
-from odesens.integrators.jumps import constraint_scale
 from odesens.integrators.run import Run
 from odesens.integrators.stepper import Stepper
 from odesens.integrators.tape import Mesh, Recorder
@@ -48,7 +48,7 @@ class Solve:
             task.quantity != "value" or task.mesh is not None or task.mesh_capacity > 0
         )
         span, times = model.span(p), model.times(p)
-        timeline = build_timeline(span, model.breakpoints(p), times, self.moving)
+        timeline = build_timeline(span, model.breakpoints(p), self._doses(p), times, self.moving)
         if task.mesh is not None:
             timeline = task.mesh.timeline
         self.timeline = timeline
@@ -63,7 +63,7 @@ class Solve:
         self.checked = self._check(span, times)
 
         integrator = task.integrator
-        if not (dense or len(times) or model.events):
+        if not (dense or len(times) or model.events or model.switches):
             integrator = integrator.without_dense_output()
         length = take(timeline.tau, timeline.segments) - timeline.tau[0]
         strict = task.quantity != "value" and task.control == "derivative"
@@ -77,10 +77,14 @@ class Solve:
         y = jnp.pad(model.x0(p), (0, model.quadratures))
         if not self.moving:
             return p, y
-        knots = jnp.asarray(knot_candidates(model.span(p), model.breakpoints(p), model.times(p)))[
-            timeline.source
-        ]
+        knots = jnp.asarray(knot_candidates(model.span(p), self._cuts(p), model.times(p)))[timeline.source]
         return jnp.concatenate([p, jnp.where(np.arange(len(knots)) <= timeline.segments, knots, 0.0)]), y
+
+    def _doses(self, p: Array) -> Array:
+        return jnp.zeros(0) if self.model.doses is None else self.model.doses.times(p)
+
+    def _cuts(self, p: Array) -> Array:
+        return jnp.concatenate([self.model.breakpoints(p), self._doses(p)])
 
     def begin(self, capacity: int = 0, forward: ForwardPass | None = None) -> Run:
         """The forward pass before its first step. It takes none if the input is bad."""
@@ -127,6 +131,15 @@ class Solve:
         status = self.forward.status(run.progress, self.y0)
         if needs_samples and self.model.can_stop and len(self.timeline.rank):
             status = status.require(~jnp.any(self.missed(run)), Code.STOPPED_EARLY)
+        if (touchy := self.model.touchy) is not None:
+            p, outputs = self.task.p, rows(self.outputs(run), 0)
+            touched = [touchy.x0(p), touchy.span(p), touchy.breakpoints(p)]
+            if needs_samples:
+                end = self.final_time(run, outputs[1], p)
+                touched.append(
+                    touchy.pointwise(self.sampled(run, *outputs), end, outputs[1][: touchy.n], p)[None]
+                )
+            status = status.noting(Signs(at_a_root=jnp.any(jnp.isnan(jnp.concatenate(touched)))))
         return Status(jnp.where(self.checked.ok, status.record, self.checked.record))
 
     def run(self) -> tuple[Run, Mesh | None]:
@@ -142,13 +155,14 @@ class Solve:
         """Input that could not be checked before p was known."""
         task, rtol = self.task, self.task.rtol
         status = Status.of().require(
-            jnp.all(jnp.isfinite(task.p)) & jnp.all(jnp.isfinite(task.directions)), Code.BAD_PARAMETERS
+            jnp.all(jnp.isfinite(task.p[: self.model.given])) & jnp.all(jnp.isfinite(task.directions)),
+            Code.BAD_PARAMETERS,
         )
         status = status.require(
             (rtol >= 1e-15) & (rtol < 1) & jnp.all(task.tolerances.atol > 0), Code.BAD_TOLERANCE
         )
         known = jnp.all(jnp.isfinite(self.y0[0])) & jnp.all(jnp.isfinite(span))
-        status = status.require(known & ~jnp.any(jnp.isnan(self.model.breakpoints(task.p))), Code.BAD_START)
+        status = status.require(known & ~jnp.any(jnp.isnan(self._cuts(task.p))), Code.BAD_START)
         if len(times) and task.mesh is None:
             wrong = jnp.asarray(outside(times, span))
             status = status.then(

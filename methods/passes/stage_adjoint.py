@@ -113,7 +113,7 @@ class StageAdjoint:
         """Refines each level on a factorisation that is kept while c stays the same and it converges fast."""
         model, p = self.stepper.model, self.jet.p
         t, rate = on_clock(model, self.part, self.times[len(self.times) // 2], p)
-        here = Anchor(t, self.x[len(self.times) // 2, 0], rate, self.c)
+        here = Anchor(t, self.x[len(self.times) // 2, 0], rate, self.part.modes, self.c)
         small = model.n <= _ALWAYS_FACTOR
         fresh = (
             jnp.ones((), bool)

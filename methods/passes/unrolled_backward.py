@@ -66,7 +66,7 @@ class UnrolledSweep(Sweep):
     def _step(self, adjoint: Adjoint, entry: Entry, seeds: Array) -> tuple[Adjoint, Array | None]:
         integrator, part, times = (
             self.integrator,
-            self.solve.forward.segment(entry.segment),
+            self.solve.forward.part_of(entry),
             self._times(entry),
         )
 

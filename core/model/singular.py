@@ -1,0 +1,116 @@
+"""Derivatives at the points where JAX's own rules multiply zero by infinity or by NaN.
+
+At zero, a root or a power is replaced by its Taylor polynomial, with a finite `stand_in` for any coefficient
+that is infinite. Where the result's derivative exists, that coefficient meets a zero and its value does not
+matter. So a result that changes with the stand-in has no derivative, and a stand-in of NaN shows in the
+model's value whether such a point was met at all.
+
+In the unused branch of a `where`, an operation whose value is not finite passes no derivative.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from odesens.core.model.graph import Graph, Interpreter, Node, is_real
+from odesens.core.model.reading import Reader
+
+_ZERO = 1e-100
+"""Below this, the derivatives of a power overflow."""
+_EXPONENTS = {"sqrt": 1 / 2, "cbrt": 1 / 3}
+LIMITED = {"sqrt", "rsqrt", "pow", "log", "log1p", "acos", "asin", "acosh", "atanh"}
+"""Operations that give NaN outside an interval."""
+_UNBOUNDED = {"div", "exp", "exp2", "expm1", "sinh", "cosh", "lgamma", "digamma"}
+_NONLINEAR = LIMITED | _UNBOUNDED | {
+    "mul", "integer_pow", "square", "cbrt", "sin", "cos", "tan", "tanh", "logistic", "atan", "atan2", "asinh",
+    "erf", "erfc", "abs",
+}  # fmt: skip
+
+
+class Singularities:
+    """Where a graph needs care.
+
+    Attributes:
+        roots: The powers with a singular derivative at zero.
+        risky: The operations that can give NaN or infinity from finite numbers.
+        gated: The operations that must keep such values out of the derivative.
+    """
+
+    def __init__(self, graph: Graph, reader: Reader, in_a_loop: bool) -> None:
+        self.reader = reader
+        nodes = [n for n in graph.walk() if n.outputs and n.outputs[0] in reader.active]
+        self._real = {node for node in nodes if is_real(reader.shapes[node.outputs[0]])}
+        self.roots = [node for node in nodes if node in self._real and self._is_root(node)]
+        self.risky = [node for node in nodes if node in self._real and self._is_risky(node)]
+        self.gated: set[Node] = set()
+        for part in (graph, *(part for node in graph.walk() for part in node.parts)):
+            choices = [node for node in part.nodes if node.op in ("select_n", "max", "min")]
+            self.gate(part, [v for node in choices for v in node.inputs], everything=not in_a_loop)
+
+    def gate(self, graph: Graph, values: Sequence[int], everything: bool = False) -> None:
+        """Protects what these values are computed from: the risky part, or as data may be NaN, all."""
+        cone = graph.upstream(values)
+        if not everything:
+            cone &= graph.downstream(node.outputs[0] for node in self.risky)
+        self.gated |= {
+            n for n in graph.nodes if n.op in _NONLINEAR and n in self._real and n.outputs[0] in cone
+        }
+
+    def _is_root(self, node: Node) -> bool:
+        if node.op != "pow" or node.inputs[0] not in self.reader.active:
+            return node.op in _EXPONENTS
+        exponent, shape = self.reader.constants.get(node.inputs[1]), self.reader.shapes[node.inputs[1]]
+        known = isinstance(exponent, np.ndarray) and not shape.shape
+        return is_real(shape) and not (known and not 0 < exponent < 2)  # type: ignore[operator]
+
+    def _is_risky(self, node: Node) -> bool:
+        if node.op == "div":
+            plain = node.inputs[1] not in self.reader.active and not self.reader.shapes[node.inputs[1]].shape
+            return not plain and node.origin.function != "_interp"
+        return node.op in LIMITED | _UNBOUNDED or (node.op == "integer_pow" and node.params["y"] < 0)
+
+
+def exponent_of(node: Node, args: Sequence[Any]) -> Any:
+    """Of one of the `roots`."""
+    return lax.stop_gradient(args[1]) if node.op == "pow" else _EXPONENTS[node.op]
+
+
+class Safe(Interpreter):
+    """Runs a graph with the same values, and with derivatives wherever they exist."""
+
+    def __init__(self, singular: Singularities, stand_in: Any = 0.0) -> None:
+        self.singular, self.stand_in = singular, stand_in
+        self._roots = set(singular.roots)
+
+    def apply(self, node: Node, args: list[Any]) -> Sequence[Any]:
+        if node not in self.singular.gated:
+            return self.evaluate(node, args)
+        held = [lax.stop_gradient(a) for a in args]
+        (value,) = Interpreter.apply(self, node, held)
+        finite = jnp.isfinite(value)
+        for a in held:
+            finite &= jnp.isfinite(a)
+        moving = [v in self.singular.reader.active for v in node.inputs]
+        gated = [
+            jnp.where(finite, a, b) if moves else a for a, b, moves in zip(args, held, moving, strict=True)
+        ]
+        return [jnp.where(finite, self.evaluate(node, gated)[0], value)]
+
+    def evaluate(self, node: Node, args: list[Any]) -> Sequence[Any]:
+        """One node's outputs, with no gate."""
+        return [self.root(node, args)] if node in self._roots else super().apply(node, args)
+
+    def root(self, node: Node, args: list[Any], flowing: Any = True) -> Array:
+        """x^n; or zero, for small x, where it is not `flowing`."""
+        x, n = args[0], exponent_of(node, args)
+        zero = (jnp.abs(x) < _ZERO) & (n > 0)
+        regular = ~zero & (flowing | (x < 0))
+        (value,) = super().apply(node, [jnp.where(regular, x, 1.0), *args[1:]])
+        first = jnp.where(n == 1, 1.0, jnp.where(n > 1, 0.0, self.stand_in))
+        second = jnp.where(n == 2, 1.0, jnp.where((n > 2) | (n == 1), 0.0, self.stand_in))
+        small = jnp.where(zero, x, 0.0)
+        near = jnp.where(zero, small * (first + second * small), 0.0)
+        return jnp.where(regular, value, near.astype(value.dtype))
