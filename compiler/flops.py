@@ -15,7 +15,7 @@ import numpy as np
 from odesens.compiler import machine, optimiser
 from odesens.compiler.executable import Executable
 from odesens.compiler.lowering import Module
-from odesens.compiler.rules.foreign import Cases
+from odesens.compiler.rules.foreign import Cases, Host
 
 _OPERATION = re.compile(
     r"= (?:(?:fadd|fsub|fmul|fdiv) (?:<(\d+) x)?"
@@ -41,7 +41,7 @@ class Counter:
         self._executable = Executable(counted, [(code, True) for code in codes])  # Final, so never restarted.
 
     def __call__(self, *arguments: Any) -> int | None:
-        """The operations of a call; None if it ran a routine whose work is not known."""
+        """The operations of a call; None if it ran Python, or a routine whose work is not known."""
         self._total.value, self._known = 0, True
         self._executable(*arguments)
         return self._total.value if self._known else None
@@ -72,13 +72,17 @@ class Counter:
                     f"atomicrmw add ptr {total}, i64 %flops.all monotonic",
                 ]
             lines.append(line)
-        hosts = [
-            host._replace(action=host.action._replace(program=self._counted(host.action.program)))
-            if isinstance(host.action, Cases)
-            else host
-            for host in module.hosts
-        ]
-        return module._replace(text="\n".join(lines), hosts=hosts)
+        return module._replace(text="\n".join(lines), hosts=list(map(self._host, module.hosts)))
+
+    def _host(self, host: Host) -> Host:
+        if isinstance(host.action, Cases):
+            return host._replace(action=host.action._replace(program=self._counted(host.action.program)))
+
+        def uncounted(*arguments: Any) -> Any:
+            self._known &= not any(dtype.kind in "fc" for _, dtype in host.outputs)
+            return host.action(*arguments)
+
+        return host._replace(action=uncounted)
 
     def _formula(self, symbol: str, arguments: int) -> int:
         """The address of a function that takes a routine's arguments, and returns its work."""

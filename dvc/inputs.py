@@ -13,7 +13,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 STUDIES = ROOT / "experiments" / "studies"
-PACKAGES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "numba", "matplotlib", "pandas")
+PACKAGES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "numba", "llvmlite", "matplotlib", "pandas")
 
 
 def imports(file: Path) -> set[Path]:

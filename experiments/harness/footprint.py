@@ -30,9 +30,7 @@ def footprint(call: Callable[[], object], seconds: float) -> dict[str, int | Non
 
 
 def _flops(compiled: Compiled, args: tuple[Any, ...], long: bool) -> int | None:
-    """Of our own code, even where XLA is timed. None if we have none, or the model calls out to Python."""
-    if compiled.program.traced.structure is None:
-        return None
+    """Of our own code, even where XLA is timed. None if we have none, or if it cannot be counted."""
     code, leaves = compiled.function.prepare(args)
     known, key = _counters.setdefault(compiled, {}), (id(code), long)
     if key not in known:

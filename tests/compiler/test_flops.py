@@ -1,5 +1,6 @@
 """Counted operations against counts by hand."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -28,6 +29,7 @@ def flops(function, *args, optimise=False):
         (lambda a: lax.linalg.lu(a)[0], (4 * N**3 - 3 * N**2 - N) // 6),
         (lambda a: lax.linalg.triangular_solve(a, a[:, :3], left_side=True), 3 * N**2),
         (lambda a: lax.linalg.cholesky(a, symmetrize_input=False), N * (N + 1) * (2 * N + 1) // 6),
+        (lambda a: 2 * jax.pure_callback(np.exp, jax.ShapeDtypeStruct(a.shape, float), a), None),
         (lambda a: map_in_threads(lambda row: row * row, a), N**2),
     ],
 )

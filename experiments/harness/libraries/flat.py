@@ -47,11 +47,14 @@ class Flat:
 
 def flat(problem: Problem, p: Any, library: str) -> Flat:
     """Refuses, in the library's name, what is more than an ODE on fixed times."""
+    given = [] if callable(problem.x0) else jax.tree.leaves(problem.x0)
     beyond = {
         f"a problem of the kind {problem.kind!r}": problem.kind != "ode",
         "a mass matrix": problem.mass is not None,
         "events": bool(problem.events),
         "a span or breakpoints that depend on p": callable(problem.t_span) or callable(problem.breakpoints),
+        "a start at an equilibrium": not all(isinstance(leaf, np.ndarray | Array) for leaf in given),
+        "a sample at infinite time": any(np.isinf(term.times).any() for term in problem.sampled),
     }
     if what := next((what for what, present in beyond.items() if present), None):
         raise InputError(
@@ -60,8 +63,8 @@ def flat(problem: Problem, p: Any, library: str) -> Flat:
     point, unflatten = flatten(p)
 
     def first(q: Array) -> Any:
-        given = problem.x0(unflatten(q)) if callable(problem.x0) else problem.x0
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), as_tree(given))
+        start = problem.x0(unflatten(q)) if callable(problem.x0) else problem.x0
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), as_tree(start))
 
     x0, state = ravel_pytree(first(jnp.asarray(point)))
     start, end = map(float, problem.t_span)
