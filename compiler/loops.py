@@ -26,7 +26,8 @@ def last_long_axis(shape: Sequence[int]) -> int:
     return max((axis for axis, n in enumerate(shape) if n > 1), default=-1)
 
 
-def _width(n: int) -> int:
+def vector_width(n: int) -> int:
+    """The lanes in which to run along n elements."""
     return 8 if n >= 32 or n % 8 == 0 else min(n, 4)
 
 
@@ -79,7 +80,7 @@ def sweep(
         _nest(shape, body)
     else:
         n, after = shape[axis], (0,) * (len(shape) - axis - 1)
-        width = _width(n)
+        width = vector_width(n)
         rest = n % width if once else 0
 
         def row(index: Index) -> None:

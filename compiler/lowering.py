@@ -50,16 +50,17 @@ def lower(jaxpr: Any) -> Module:
         arena = Arena(code.top, code.buffers)
         lines, constants = _pointers(given, arena)
         _poll(lines, "%start", _write(code.top, lines))
-        imports = _IMPORTS + [name for name in code.declarations if not name.startswith("llvm.")]
-        text = _TEMPLATE.format(
-            body="\n".join(lines), fuel=_FUEL, **_MODES[platform.machine() in ("x86_64", "AMD64")]
+        declared = code.declarations.items()
+        imports = [name for name, text in declared if text.startswith("declare") and name[:5] != "llvm."]
+        mode = _MODES[platform.machine() == "x86_64"]
+        text = "\n".join(code.declarations.values()) + _TEMPLATE.format(
+            body="\n".join(lines), fuel=_FUEL, **mode
         )
-        text += "\n".join(code.declarations.values())
         hosts = code.hosts
     for k, host in enumerate(hosts):
         if isinstance(host.action, Cases):
             hosts[k] = host._replace(action=host.action._replace(program=lower(host.action.program)))
-    return Module(text, imports, constants, arena.size, inputs, outputs, hosts)
+    return Module(text, _IMPORTS + imports, constants, arena.size, inputs, outputs, hosts)
 
 
 def _pointers(given: Sequence[Buffer], arena: Arena) -> tuple[list[str], bytes]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from odesens.compiler import scalars
+from odesens.compiler import scalars, vector_maths
 from odesens.compiler.arrays import Array, Canvas, Part, filled
 from odesens.compiler.indices import Index
 from odesens.compiler.interpreter import RULES, rule
@@ -76,7 +76,7 @@ def _exact(name: str) -> Callable[[Scalar], Value]:
 
 def _exp(x: Scalar) -> Scalar:
     if type(x) is not Complex:
-        return library("libm.exp", x)
+        return vector_maths.exp(x)
     size, is_real = _exp(x.real), compare("eq", x.imag, _like(x.imag, 0))
     imag = select(is_real, x.imag, multiply(size, library("libm.sin", x.imag)))
     return Complex(multiply(size, library("libm.cos", x.imag)), imag)
@@ -152,7 +152,7 @@ _enter(
     | {name: functools.partial(compare, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")}
     | {f"{n}_to": lambda a, b, n=n: compare(n, ordinal(a), ordinal(b)) for n in ("eq", "lt", "le")}
 )
-_LIBM = "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh exp2 expm1 log log1p cbrt"
+_LIBM = "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh exp2 expm1 log1p cbrt erf erfc lgamma"
 _SPECIAL = {
     "erf_inv": "erfinv",
     "igamma": "gammainc",
@@ -167,11 +167,13 @@ _enter(
         "sqrt": _exact("sqrt"),
         "rsqrt": lambda x: _reciprocal(_exact("sqrt")(x)),
         "exp": _exp,
+        "log": vector_maths.log,
+        "tanh": vector_maths.tanh,
         "logistic": lambda x: _reciprocal(add(_like(x, 1), _exp(negate(x)))),
         "pow": functools.partial(library, "libm.pow"),
         "digamma": _digamma,
     }
-    | {name: functools.partial(library, f"libm.{name}") for name in [*_LIBM.split(), "erf", "erfc", "lgamma"]}
+    | {name: functools.partial(library, f"libm.{name}") for name in _LIBM.split()}
     | {name: functools.partial(library, f"special.{symbol}") for name, symbol in _SPECIAL.items()},
     _DEAR,
 )

@@ -11,13 +11,14 @@ from odesens.compiler.arrays import Array, Canvas, known
 from odesens.compiler.indices import Index, Position
 from odesens.compiler.interpreter import rule
 from odesens.compiler.ir import Buffer, Unsupported, Value, code
-from odesens.compiler.loops import last_long_axis, repeat
+from odesens.compiler.loops import blocks, fold, last_long_axis, repeat, sweep, vector_width
 from odesens.compiler.rules.elementwise import pointwise
 from odesens.compiler.rules.reductions import merger, reduction
-from odesens.compiler.rules.shapes import padded, transposed
+from odesens.compiler.rules.shapes import padded, reshaped, transposed
 from odesens.compiler.scalars import Complex, Scalar, convert
 
 _INT = np.dtype(np.int32)
+_TILE = 4
 
 
 def _fastest_axis(x: Array) -> int:
@@ -28,6 +29,30 @@ def _fastest_axis(x: Array) -> int:
     return permutation.index(axis) if (axis := _fastest_axis(source)) >= 0 else -1
 
 
+def _in_tiles(a: Array, b: Array) -> Array:
+    """A batch of matrix products. Each vector that is loaded from b serves several rows of a."""
+    (cases, rows, depth), columns = a.shape, b.shape[2]
+    buffer, width = code.buffer(cases * rows * columns * a.dtype.itemsize), vector_width(columns)
+    b.store()
+
+    def tile(case: Position, i: Position, j: Position) -> None:
+        def step(totals: list[Scalar], k: Index) -> list[Scalar]:
+            terms = (scalars.multiply(a.at([case, i + r, *k]), b.at([case, *k, j])) for r in range(_TILE))
+            return list(map(scalars.add, totals, terms))
+
+        for r, total in enumerate(
+            fold([depth], step, [scalars.number(0, a.dtype)] * _TILE, [a.dtype] * _TILE, width)
+        ):
+            indices.store(buffer, (case * rows + i + r) * columns + j, total)
+
+    def product(case: Index) -> None:
+        lanes = indices.lanes(width)
+        blocks(columns, width, lambda j, _: blocks(rows, _TILE, lambda i, _: tile(case[0], i, j + lanes)))
+
+    sweep([cases], product, serial=[0], unroll=1)
+    return Array((cases, rows, columns), a.dtype, buffer=buffer)
+
+
 @rule("dot_general")
 def _dot_general(out: Any, a: Array, b: Array, dimension_numbers: Any, **_: Any) -> Array:
     """Vectors run along the result if its last axis is an operand's fastest, and otherwise along the sum."""
@@ -36,21 +61,20 @@ def _dot_general(out: Any, a: Array, b: Array, dimension_numbers: Any, **_: Any)
         [k for k in range(len(x.shape)) if k not in (*summed[s], *batch[s])] for s, x in enumerate((a, b))
     ]
     rows, columns = (math.prod(x.shape[k] for k in axes) for x, axes in zip((a, b), free, strict=True))
-    operands, side = [a.cheap(1) if columns > 1 else a, b.cheap(1) if rows > 1 else b], int(columns > 1)
-    groups = [[batch[s], free[s], summed[s]] for s in (0, 1)]
-    in_lanes = _fastest_axis(operands[side]) in summed[side] or out.size == 1
-    if in_lanes and rows >= 4 and columns >= 4:  # It is read often enough to be worth turning round.
-        operands[1], in_lanes = transposed(b, [*batch[1], *summed[1], *free[1]]), False
-        operands[1].store()
-        axes = iter(range(len(b.shape)))
-        first, second, third = ([next(axes) for _ in group] for group in (batch[1], summed[1], free[1]))
-        groups[1] = [first, third, second]
-    merges = [merger(len(x.shape), *group) for x, group in zip(operands, groups, strict=True)]
+    a, b = a.cheap(1) if columns > 1 else a, b.cheap(1) if rows > 1 else b
+    depth, side = math.prod(a.shape[k] for k in summed[0]), int(columns > 1)
+    if min(rows, columns) >= _TILE and depth > _TILE and a.dtype == b.dtype == out.dtype:
+        cases = out.size // (rows * columns)
+        left = reshaped(transposed(a, [*batch[0], *free[0], *summed[0]]), (cases, rows, depth))
+        right = reshaped(transposed(b, [*batch[1], *summed[1], *free[1]]), (cases, depth, columns))
+        return reshaped(_in_tiles(left, right), out.shape)
+    in_lanes = _fastest_axis((a, b)[side]) in summed[side] or out.size == 1
+    merges = [merger(len(x.shape), batch[s], free[s], summed[s]) for s, x in enumerate((a, b))]
     shared, middle = len(batch[0]), len(batch[0]) + len(free[0])
 
     def term(i: Index, k: Index) -> Scalar:
-        left = operands[0].at(merges[0](i[:shared], i[shared:middle], k))
-        right = operands[1].at(merges[1](i[:shared], i[middle:], k))
+        left = a.at(merges[0](i[:shared], i[shared:middle], k))
+        right = b.at(merges[1](i[:shared], i[middle:], k))
         return scalars.multiply(convert(left, out.dtype), convert(right, out.dtype))
 
     return reduction(out, [a.shape[k] for k in summed[0]], term, a.cost + b.cost, in_lanes)

@@ -268,3 +268,16 @@ def test_special_functions_at_their_poles_and_ends():
     )
     found = Function(lambda x: jax.hessian(lax.lgamma)(x), "native")(2.5)
     assert found == pytest.approx(scipy.special.polygamma(1, 2.5), rel=1e-14)
+
+
+@pytest.mark.parametrize("name", ["exp", "tanh", "log"])
+def test_functions_of_vectors_are_right_to_a_few_roundings(name):
+    """Against NumPy in extended precision, over the whole range of doubles."""
+    rng = np.random.default_rng(0)
+    sizes = [10 ** rng.uniform(-307, 308, 9000), rng.uniform(0, 712, 9000), rng.uniform(0, 3, 9000)]
+    x = np.concatenate([*sizes, 1 + 10 ** rng.uniform(-16, 0, 999), [0, 1, np.inf, np.nan, 709.78, 709.79]])
+    x = np.concatenate([x, -x])
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name)(x.astype(np.longdouble)).astype(float)
+    found = Function(getattr(lax, name), "native")(x)
+    np.testing.assert_allclose(found, expected, rtol=3 * np.finfo(float).eps, atol=np.finfo(float).tiny)
