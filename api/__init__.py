@@ -10,7 +10,7 @@ from odesens.core.likelihood import Likelihood
 from odesens.core.linear.gmres import GMRES
 from odesens.core.linear.protocol import LinearSolver
 from odesens.core.objectives import Integral, LeastSquares, Sampled, Terminal
-from odesens.core.problem import Problem
+from odesens.core.problem import Equilibrium, Problem
 from odesens.core.results import Result, Solution
 from odesens.integrators.bdf import BDF
 from odesens.integrators.esdirk import ESDIRK4
@@ -34,6 +34,7 @@ from odesens.methods.protocol import Method
 from odesens.methods.registry import register_method
 
 if TYPE_CHECKING:
+    from odesens.estimation.petab.reader import read_petab
     from odesens.estimation.tables.reader import read_table
     from odesens.experiments.fitted import FitResult, fit
     from odesens.experiments.harness.compare import compare
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
 _LAZY = {
     "fit": "odesens.experiments.fitted",
     "FitResult": "odesens.experiments.fitted",
+    "read_petab": "odesens.estimation.petab.reader",
     "read_table": "odesens.estimation.tables.reader",
     "compare": "odesens.experiments.harness.compare",
     "Comparison": "odesens.experiments.harness.comparison",
@@ -51,11 +53,12 @@ _LAZY = {
 __all__ = [
     "BDF", "DSOA", "ESDIRK4", "GMRES", "RK4", "AccuracyWarning", "Adjoint", "BinomialAdjoint", "Comparison",
     "DirectDifferentiation", "DiscreteAdjoint", "DiscreteForward", "DiscreteHybrid", "Dop853", "Dopri5",
-    "Event", "FiniteDifference", "FiniteDifferenceAdjoint", "FitResult", "Hybrid", "InputError", "Integral",
-    "Integrator", "LeastSquares", "Likelihood", "LinearSolver", "Method", "Problem", "Radau5", "Result",
-    "RungeKutta", "Sampled", "Solution", "SolveError", "Step", "Tableau", "Terminal", "TimedEvent", "Tsit5",
-    "Unrolled", "compare", "enable_compilation_cache", "fit", "functional", "gradient", "hessian", "hvp",
-    "read_table", "register_method", "sensitivities", "solve", "value", "wait_for_optimiser",
+    "Equilibrium", "Event", "FiniteDifference", "FiniteDifferenceAdjoint", "FitResult", "Hybrid",
+    "InputError", "Integral", "Integrator", "LeastSquares", "Likelihood", "LinearSolver", "Method", "Problem",
+    "Radau5", "Result", "RungeKutta", "Sampled", "Solution", "SolveError", "Step", "Tableau", "Terminal",
+    "TimedEvent", "Tsit5", "Unrolled", "compare", "enable_compilation_cache", "fit", "functional", "gradient",
+    "hessian", "hvp", "read_petab", "read_table", "register_method", "sensitivities", "solve", "value",
+    "wait_for_optimiser",
 ]  # fmt: skip
 
 

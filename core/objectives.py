@@ -235,9 +235,14 @@ def sample_times(times: Any) -> Any:
     array = real_array(times, "times")
     if array.ndim > 1 or array.size == 0:
         raise InputError(f"times must be a one-dimensional array that is not empty; got shape {array.shape}")
-    if not is_traced(array) and not np.isfinite(array).all():
-        raise InputError("times must be finite")
+    if not is_traced(array) and not (array > -np.inf).all():
+        raise InputError("times must be finite, or +inf for the state at rest")
     return array.reshape(-1)
+
+
+def is_endless(times: Any) -> bool:
+    """Whether sample times are known to ask for the state at rest."""
+    return isinstance(times, np.ndarray) and bool(np.isinf(times).any())
 
 
 def lengthened(rows: Any, count: int, like: Any = None) -> Any:

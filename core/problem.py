@@ -17,11 +17,33 @@ from odesens.core.timeline import check_inside
 
 
 @dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """As a problem's `x0`: the state in which M x' = rhs(t, x, p) comes to rest, from this `x0`.
+
+    Meanwhile t stands still at the start of the problem's span. `events` fire on the way.
+    """
+
+    rhs: Callable[..., Any]
+    x0: Any
+    events: Sequence[Event] = ()
+
+    def __post_init__(self) -> None:
+        require_function(self.rhs, "an Equilibrium's rhs")
+        if isinstance(self.x0, Equilibrium):
+            raise InputError("an Equilibrium cannot start from another")
+        if not callable(self.x0):
+            object.__setattr__(self, "x0", _CHECKS["x0"](self.x0))
+        object.__setattr__(self, "events", _events(self.events))
+        if not all(isinstance(event, Event) and not event.terminal for event in self.events):
+            raise InputError("time stands still in an Equilibrium, so its events cannot be timed or terminal")
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """M x' = rhs(t, x, p) on `t_span`, from `x0`, with a functional of the solution.
 
     Attributes:
-        x0: The initial state, an array or a PyTree, or a function of p giving it.
+        x0: The initial state, an array or a PyTree, a function of p giving it, or an `Equilibrium`.
         t_span: The first and last time, or a function of p giving them.
         objective: The functional; `solve` and `sensitivities` need none.
         breakpoints: Times at which `rhs` jumps or kinks, or a function of p giving them.
@@ -55,10 +77,12 @@ class Problem:
             raise InputError(f"switches must be 'find' or 'ignore'; got {self.switches!r}")
         for name, check in _CHECKS.items():
             value = getattr(self, name)
-            if not (callable(value) and name in ("x0", "t_span", "breakpoints")):
+            if not ((callable(value) and name in ("x0", "t_span", "breakpoints")) or _rests(name, value)):
                 object.__setattr__(self, name, check(value))
         if self.kind == "steady" and not all(isinstance(term, Terminal) for term in self.terms):
             raise InputError("a steady state has no time span, so its objective must be Terminal")
+        if self.kind == "steady" and isinstance(self.x0, Equilibrium):
+            raise InputError("a steady state cannot start from an Equilibrium; use a sample at infinite time")
         if not callable(self.t_span):
             for term in self.sampled:
                 check_inside(term.times, self.t_span)
@@ -178,6 +202,10 @@ class Joint(Problem):
     def __repr__(self) -> str:
         listed = ", ".join(self.names[:8]) + ", ..." * (len(self.names) > 8)
         return f"Problem.joint({len(self.names)} experiments: {listed})"
+
+
+def _rests(name: str, value: Any) -> bool:
+    return name == "x0" and isinstance(value, Equilibrium)
 
 
 def _finite(value: Any, name: str) -> Any:

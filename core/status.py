@@ -39,6 +39,7 @@ class Code(IntEnum):
     NO_DERIVATIVE = 20
     ACCURACY_NOT_REACHED = 21
     DIVERGED = 22
+    PATH_DEPENDENT_REST = 23
 
 
 class Doubt(IntEnum):
@@ -98,10 +99,12 @@ _MESSAGES = {
     "shorter span, or a terminal event for the state at rest",
     Code.STOPPED_EARLY: "a terminal event ended the solve {where}, before the objective's last sample time. "
     "Try earlier sample times, or an event that is not terminal",
-    Code.SINGULAR_STEADY_STATE: "the steady state is singular: the Jacobian has no inverse there, so the "
-    "state is not isolated or has no derivative. Try a conservation law in place of a dependent equation",
-    Code.NO_STEADY_STATE: "no steady state was found, by Newton's method or by integrating, which ended "
-    "{where}. Try a better guess in x0",
+    Code.SINGULAR_STEADY_STATE: "the steady state is singular: the Jacobian has no inverse there, and no "
+    "conservation law explains it, so the state has no derivative. Try other parameters, or a finite span",
+    Code.NO_STEADY_STATE: "no steady state was found: the model had not come to rest when the integration "
+    "ended {where}. It may grow or oscillate; otherwise try a start nearer to rest",
+    Code.PATH_DEPENDENT_REST: "the state at rest depends on the way there, and not only on linear "
+    "conservation laws, so it cannot be differentiated at rest. Try a long finite span in its place",
     Code.BAD_PARAMETERS: "p and the directions must be finite",
     Code.BAD_START: "x0, t_span and breakpoints must be finite at this p",
     Code.BAD_TIMES: "the sample time {time} is outside the span at this p",

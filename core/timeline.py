@@ -45,9 +45,14 @@ def outside(times: Any, span: Any) -> Any:
     return ~((times >= xp.min(span) - slack) & (times <= xp.max(span) + slack))
 
 
+def at_the_end(times: Any, span: Any) -> Any:
+    """The times, with the end of a forward span in place of infinity."""
+    return namespace(times, span).where((times == float("inf")) & (span[0] <= span[1]), span[1], times)
+
+
 def check_inside(times: Any, span: Any) -> None:
-    """Refuses sample times outside the span, if both are known."""
-    if not is_traced(times, span) and (wrong := outside(times, span)).any():
+    """Refuses sample times outside the span, if both are known. Infinity is the state at rest after it."""
+    if not is_traced(times, span) and (wrong := outside(at_the_end(times, span), span)).any():
         raise InputError(
             f"the sample time {times[wrong][0]:.15g} is outside the span [{span[0]:.15g}, {span[1]:.15g}]"
         )

@@ -81,7 +81,7 @@ def fetch_dataset(name: str, folder: Folder = None, *, mirror: str | None = None
     if status == "verified":
         rows = _read(home / dataset.file, dataset.columns)
     elif status == "missing":
-        rows = _download(dataset, mirror or SERVER)
+        rows = _download(dataset, mirror)
     prepared = home / dataset.fit_file
     if status == "changed" or not _agrees(prepared, dataset.fit_columns, dataset.prepare(rows)):
         files = " or ".join(dict.fromkeys([dataset.file, dataset.fit_file]))
@@ -118,13 +118,10 @@ def _agrees(path: Path, columns: tuple[str, ...], rows: Rows) -> bool:
     return found.shape == rows.shape and np.allclose(found, rows, rtol=1e-12, atol=0)
 
 
-def _download(dataset: Dataset, server: str) -> Rows:
-    if not server.startswith(("http://", "https://")):
-        raise InputError(f"a mirror is an http:// or https:// address, not {server!r}.")
-    source = dataset.source
-    url = f"{server.rstrip('/')}/{source.repository}/{source.commit}/{source.path}"
+def _download(dataset: Dataset, mirror: str | None) -> Rows:
+    url = _address(dataset.source, mirror)
     with tempfile.TemporaryDirectory() as scratch:
-        download = _retrieve(url, source, scratch)
+        download = retrieve(dataset.source, mirror, scratch)
         try:
             rows = dataset.convert(download)
         except (ValueError, KeyError, TypeError, AttributeError) as error:
@@ -134,10 +131,17 @@ def _download(dataset: Dataset, server: str) -> Rows:
     return rows
 
 
-def _retrieve(url: str, source: Source, folder: str) -> Path:
+def _address(source: Source, mirror: str | None) -> str:
+    if not (server := mirror or SERVER).startswith(("http://", "https://")):
+        raise InputError(f"a mirror is an http:// or https:// address, not {server!r}.")
+    return f"{server.rstrip('/')}/{source.repository}/{source.commit}/{source.path}"
+
+
+def retrieve(source: Source, mirror: str | None, folder: str) -> Path:
+    """Downloads a file into an empty folder, and checks its hash if that is known."""
     import pooch
 
-    logger = pooch.get_logger()
+    url, logger = _address(source, mirror), pooch.get_logger()
     level = logger.level
     logger.setLevel(logging.WARNING)
     downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)

@@ -1,6 +1,7 @@
 """Fit the parameters of a problem."""
 
 import builtins
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odesens.core.errors import InputError, SolveError
+from odesens.core.errors import AccuracyWarning, InputError, SolveError, caution
 from odesens.core.parameters import describe
 from odesens.core.problem import Joint, Problem
 from odesens.estimation import uncertainty
@@ -25,6 +26,7 @@ from odesens.methods.calls.options import DEFAULTS
 Mapper = Callable[[Search, Sequence[Array]], Iterable[Run]]
 
 _SOLVE_OPTIONS = DEFAULTS.keys() - {"method", "rtol", "throw", "estimate_error", "keep_mesh", "mesh"}
+_SHOWN_DOUBTS = 3
 _CHEAP_HESSIAN = 20  # parameters
 
 
@@ -72,7 +74,9 @@ def fit(
     wiring = problem.wiring if isinstance(problem, Joint) else None
     # A copy is read anew, so its solves and its residuals agree on the values that it closes over.
     problem = problem if wiring else replace(problem)
-    model = Model(problem, p0, make_space(p0, bounds, log, wiring), method, {"rtol": rtol, **options})
+    model = Model(
+        problem, p0, make_space(p0, bounds, log, wiring), method, {"rtol": rtol, "accuracy": False, **options}
+    )
     if max_iterations is None:
         max_iterations = 200 + 20 * model.space.scale.size
     _check_count("max_iterations", max_iterations, 0)
@@ -88,7 +92,7 @@ def fit(
     best = best_run(runs, model.rtol)
     if throw and np.isnan(best.value):
         raise SolveError(best.message if len(runs) == 1 else f"all {len(runs)} starts failed; {best.message}")
-    return _conclude(search, best, runs, covariance, absolute_weights)
+    return _conclude(search, best, runs, covariance, absolute_weights, check="accuracy" not in options)
 
 
 def _check_count(name: str, number: Any, least: int) -> None:
@@ -158,8 +162,28 @@ def _accurate_value(model: Model, run: Run) -> float:
         return run.value
 
 
+def _inaccuracies(model: Model, p: Array, quantity: str) -> list[str]:
+    """The search leaves the solver's check of its own accuracy off, so one solve at the result has it on."""
+    with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
+        try:
+            Surface(replace(model, options={**model.options, "accuracy": None})).evaluate(quantity, p)
+        except SolveError as error:
+            return [f"The {quantity} at the result could not be checked: {error}"]
+    doubts = list(dict.fromkeys(str(w.message) for w in caught if w.category is AccuracyWarning))[
+        :_SHOWN_DOUBTS
+    ]
+    for doubt in doubts:
+        caution(doubt)
+    return [f"In the {quantity} at the result: {doubt}" for doubt in doubts]
+
+
 def _conclude(
-    search: Search, best: Run, runs: tuple[Run, ...], covariance: bool | None, absolute_weights: bool
+    search: Search,
+    best: Run,
+    runs: tuple[Run, ...],
+    covariance: bool | None,
+    absolute_weights: bool,
+    check: bool,
 ) -> Estimate:
     model, names = search.stages[-1], search.model.space.names
     differences = model.family == "difference"
@@ -186,6 +210,12 @@ def _conclude(
     doubts = (
         [] if success else ["The fit did not converge, so its parameters and errors cannot be relied on."]
     )
+    if check and not np.isnan(best.value):
+        second = errors.hessian is not None and not model.kinked and point.hessian_is_exact
+        if (
+            second or not surface.squares.whole
+        ):  # A sum of squares may vanish, and has no relative error then.
+            doubts += _inaccuracies(surface.model, best.p, "hessian" if second else "value")
     layout = describe(model.p0)[0]
     return Estimate(
         p=surface.unflatten(jnp.asarray(best.p)),

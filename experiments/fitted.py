@@ -24,7 +24,8 @@ class FitResult(Estimate):
         """Writes what `odesens fit` writes, and returns the path of the report."""
         from odesens.experiments.report.fit import save_fit
 
-        return save_fit(self, folder, name=name, settings=self.require_model().options)
+        settings = {key: value for key, value in self.require_model().options.items() if value is not False}
+        return save_fit(self, folder, name=name, settings=settings)
 
     def plot(self) -> "Figure":
         """The data with the fitted curves, and the residuals: a row for each of the first outputs."""

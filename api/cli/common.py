@@ -37,7 +37,7 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "problem",
         metavar="PROBLEM",
-        help="a name from 'odesens list', or a Python file that defines problem and p, or build(data)",
+        help="a name from 'odesens list', a PEtab YAML file, or a Python file with problem and p or build",
     )
     parser.add_argument(
         "--data",
@@ -57,13 +57,15 @@ def add_run_arguments(parser: argparse.ArgumentParser, default_out: str) -> None
 
 
 def load_model(problem: str, data: Path | None = None) -> Model:
-    """Load a catalogue problem, or run a model file."""
+    """Load a catalogue problem or a PEtab problem, or run a model file."""
     from odesens.experiments.catalogue import CATALOGUE, load
 
     if problem in CATALOGUE:
         case = load(problem, data=data)
         return Model(problem, case.problem, case.p, case=case)
     path = Path(problem)
+    if path.suffix in (".yaml", ".yml"):
+        return _load_petab(path, data)
     if path.is_file():
         return _load_file(path, data)
     if path.suffix == ".py" or len(path.parts) > 1:
@@ -73,11 +75,21 @@ def load_model(problem: str, data: Path | None = None) -> Model:
     raise InputError(f"{problem!r} is neither a catalogue problem nor a file; {hint}")
 
 
+def _load_petab(path: Path, data: Path | None) -> Model:
+    """A nominal value outside its bounds is moved onto them."""
+    from odesens.estimation.petab.reader import read_petab
+
+    if data is not None:
+        raise InputError(f"{path} names its own measurements, so it cannot use --data")
+    model = read_petab(path)
+    return Model(path.stem, model.problem, model.p.clip(*model.bounds), {"bounds": model.bounds})
+
+
 def _load_file(path: Path, data: Path | None) -> Model:
     from odesens.core.problem import Problem
 
     if path.suffix != ".py":
-        raise InputError(f"{path} is not a Python file; a table goes after --data")
+        raise InputError(f"{path} is not a Python or PEtab file; a table goes after --data")
     # As for a script, the modules beside the file can be imported; last, so that they hide no package.
     if (folder := str(path.resolve().parent)) not in sys.path:
         sys.path.append(folder)

@@ -1,5 +1,6 @@
 """A problem traced for one layout of p, analysed, and ready to be bound into a `Model`."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -134,10 +135,13 @@ class Blueprint(Functions):
         problem, functions = self.problem, {name: f.structure for name, f in self.traced.items()}
         if not all(functions.values()):
             return None
-        events = [(event.direction, event.terminal, event.jump is None) for event in self.events]
+        events = [
+            (event.direction, event.terminal, event.jump is None)
+            for event in (*self.events, *(self.rest.events if self.rest else ()))
+        ]
         form = problem.kind, problem.mass, self.form.velocities, self.form.hidden
         state, names = (str(self.state_tree), self._shapes), [self.operations(a) for a in ("roots", "risky")]
-        settings = problem.objective is None, self._is_free, list(self._located)
+        settings = problem.objective is None, self.endless, self._is_free, list(self._located)
         return digest(functions, form, state, events, names, settings)
 
     def _with_own_arrays(self, constants: Sequence[Any]) -> Model:
@@ -167,7 +171,7 @@ class Blueprint(Functions):
         )
         counts = [times.size for times in self.traced["doses"].shapes]
         jumps = len(self.events) + np.repeat(np.arange(len(counts)), counts)
-        return Model(
+        model = Model(
             m=self.m,
             given=size,
             mass=np.ones(self.size),
@@ -186,4 +190,22 @@ class Blueprint(Functions):
             switches=binding.switches(),
             visible=lambda x: x,
             user_p=lambda p: self.layout.rebuild(p[:size], others[: len(self.held)]),
+            endless=self.endless,
+        )
+        return dataclasses.replace(model, before=self._before(model, binding))
+
+    def _before(self, model: Model, binding: Binding) -> Model | None:
+        """The model of an `Equilibrium`. Only its end counts, so its switches need not be located."""
+        if self.rest is None:
+            return None
+        events, conditions = tuple(self.rest.events), binding.function("rest condition")
+        return dataclasses.replace(
+            model,
+            rhs=binding.function("rest rhs"),
+            events=events,
+            conditions=lambda t, x, p: jnp.stack(conditions(t, x, p)),
+            reads_state=np.ones(len(events), bool),
+            jump=binding.function("rest jump"),
+            doses=None,
+            switches=None,
         )

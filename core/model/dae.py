@@ -92,6 +92,7 @@ class Form:
             conditions=lambda t, x, p: written.conditions(t, out(x), p),
             jump=jump,
             visible=out,
+            before=model.before and self.apply(model.before),
         )
 
 

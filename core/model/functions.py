@@ -17,11 +17,11 @@ from odesens.core.model import argument_order
 from odesens.core.model.constants import Pool
 from odesens.core.model.tracing import Traced
 from odesens.core.model.unfolding import Unfolder
-from odesens.core.objectives import Integral, Terminal, scalar
+from odesens.core.objectives import Integral, Terminal, is_endless, scalar
 from odesens.core.parameters import Held, Layout, as_tree, join, split
-from odesens.core.problem import Problem
+from odesens.core.problem import Equilibrium, Problem
 
-_IN_THE_LOOP = ("rhs", "Integral", "condition")
+_IN_THE_LOOP = ("rhs", "Integral", "condition", "rest rhs", "rest condition")
 
 
 def vector(*shape: int) -> jax.ShapeDtypeStruct:
@@ -34,6 +34,8 @@ class Functions:
 
     Attributes:
         watched: For each function whose switches are to be found, how many states it takes.
+        rest: The problem's start, if that is an `Equilibrium`. The names of its functions begin with "rest".
+        endless: Whether a sample time is infinite.
         cautions: What to warn of at each call.
     """
 
@@ -41,6 +43,8 @@ class Functions:
         self.problem, self.layout = problem, layout
         self.events = tuple(event for event in problem.events if isinstance(event, Event))
         self.timed = tuple(event for event in problem.events if isinstance(event, TimedEvent))
+        self.rest = problem.x0 if isinstance(problem.x0, Equilibrium) else None
+        self.endless = any(is_endless(term.times) for term in problem.sampled)
         self.held = [jax.ShapeDtypeStruct(*slot) for slot in layout.slots if isinstance(slot, Held)]
         self.captured: list[Any] = []
         self.traced: dict[str, Traced] = {}
@@ -51,7 +55,11 @@ class Functions:
             self.watched = {"rhs": 2 if problem.kind == "implicit" else 1, "Integral": 1}
         self._trace_start()
         self._trace_dynamics()
-        self._trace_events()
+        self._trace_events("", self.events, self.timed)
+        if self.rest is not None:
+            rhs = functools.partial(self._like_state, self.rest.rhs, "an Equilibrium's rhs")
+            self._trace("rest rhs", rhs, vector(), *[vector(self.size)] * (1 + (problem.kind == "implicit")))
+            self._trace_events("rest ", self.rest.events, ())
         self._trace_objective()
 
     @property
@@ -103,7 +111,8 @@ class Functions:
         problem = self.problem
 
         def x0(p: Any) -> Any:
-            value = as_tree(problem.x0(p)) if callable(problem.x0) else problem.x0
+            start = (self.rest or problem).x0
+            value = as_tree(start(p)) if callable(start) else start
             if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
                 raise InputError("x0 must be real")
             return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), value)
@@ -147,25 +156,23 @@ class Functions:
         if doubt := argument_order.doubt_of_order(problem.rhs, any(traced.reads([-1]))):
             self.cautions.append(doubt)
 
-    def _trace_events(self) -> None:
+    def _trace_events(self, prefix: str, events: Sequence[Event], timed: Sequence[TimedEvent]) -> None:
         t, x = vector(), vector(self.size)
 
         def conditions(p: Any, t: Array, x: Array) -> list[Array]:
-            return [
-                scalar(event.condition(t, self.state(x), p), "an event's condition") for event in self.events
-            ]
+            return [scalar(event.condition(t, self.state(x), p), "an event's condition") for event in events]
 
         def jump(p: Any, number: Array, t: Array, x: Array) -> Array:
-            jumps = [event.jump or (lambda t, x, p: x) for event in self.events]
-            jumps += [event.jump for event in self.timed]
+            jumps = [event.jump or (lambda t, x, p: x) for event in events]
+            jumps += [event.jump for event in timed]
             branches = [functools.partial(self._like_state, f, "an event's jump", p) for f in jumps]
             after: Array = lax.switch(number, branches, t, x)
             return after
 
-        if self.events:
-            self._trace("condition", conditions, t, x)
-        if self.problem.events:
-            self._trace("jump", jump, jax.ShapeDtypeStruct((), int), t, x)
+        if events:
+            self._trace(f"{prefix}condition", conditions, t, x)
+        if events or timed:
+            self._trace(f"{prefix}jump", jump, jax.ShapeDtypeStruct((), int), t, x)
 
     def _trace_objective(self) -> None:
         problem, t, x = self.problem, vector(), vector(self.size)

@@ -63,6 +63,10 @@ class Model:
     user_p: Callable[[Array], Any]
     constraints: StateFunction | None = None
     """The equations of index 2, which `rhs` holds only in differentiated form; zero in all other rows."""
+    before: "Model | None" = None
+    """The model whose state at rest, from `x0`, is the true start."""
+    endless: bool = False
+    """Whether some of `times` are infinite, and stand for the state at rest."""
     touchy: "Model | None" = None
     """The same, but NaN wherever it meets a root of zero; None if it has no roots."""
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from odesens.core.arrays import under_a_transformation
 from odesens.core.errors import InputError
-from odesens.core.objectives import sample_times
+from odesens.core.objectives import is_endless, sample_times
 from odesens.core.parameters import describe, flatten_directions, join, labels
 from odesens.core.problem import Joint, Problem
 from odesens.core.results import Result, Solution
@@ -81,6 +81,8 @@ def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options)
     plan, settings = read(
         filled, traced, quantity, stacked, learning=not under_a_transformation(flat, held, given)
     )
+    if quantity != "hvp" and is_endless(given):
+        plan = plan._replace(endless=True)
     args = flat, [*held, *traced.constants], given, settings
     if under_a_transformation(args):
         return under_transforms(compiled(traced, plan), args, filled["throw"])

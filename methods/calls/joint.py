@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odesens.compiler.bridge import to_jax
 from odesens.core.accuracy import scales
 from odesens.core.arrays import is_traced, namespace, under_a_transformation
 from odesens.core.errors import InputError
@@ -20,9 +21,10 @@ from odesens.core.model.experiments import Split, naming, split_joint
 from odesens.core.parameters import Layout, describe, flatten_directions, join
 from odesens.core.problem import Joint, Problem
 from odesens.core.results import Result, Solution, Stats
-from odesens.core.status import Status
+from odesens.core.status import Code, Status
 
 T = TypeVar("T")
+_FINEST = 1e-13
 Call = Callable[[str, Problem, Any, Any, Any], Any]
 """An entry point, from the quantity, the problem, p, the directions or times, and the options."""
 
@@ -30,14 +32,18 @@ Call = Callable[[str, Problem, Any, Any, Any], Any]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class JointStatus(Status):
-    """That of the first experiment that failed, which its message names."""
+    """That of the first experiment that failed, which its message names. Number -1 is the sum itself."""
 
     number: Any
     names: tuple[str, ...] = field(metadata={"static": True})
 
     def __str__(self) -> str:
         known = not is_traced(self.record) and np.ndim(self.record) == 1
-        prefix = f"experiment {self.names[int(self.number)]}: " if known and not self.ok else ""
+        prefix = (
+            f"experiment {self.names[int(self.number)]}: "
+            if known and not self.ok and self.number >= 0
+            else ""
+        )
         return prefix + super().__str__()
 
     __repr__ = __str__
@@ -53,16 +59,41 @@ def call_joint(call: Call, quantity: str, joint: Joint, p: Any, given: Any, opti
         directions, stacked = flatten_directions(given, layout)
         givens = [split.like_p(rows, (None,) * len(held)) for rows in split.directions(directions * slopes)]
 
-    def one(number: int) -> Any:
-        with naming(joint.names[number]):
-            own = options | {"mesh": meshes[number]}
-            return call(quantity, split.problems[number], points[number], givens[number], own)
+    def each(accuracy: Any) -> list[Any]:
+        def one(number: int) -> Any:
+            with naming(joint.names[number]):
+                own = options | {"mesh": meshes[number], "accuracy": accuracy}
+                return call(quantity, split.problems[number], points[number], givens[number], own)
 
-    results = on_threads(one, len(points), alone=under_a_transformation(flat, held, given))
+        return on_threads(one, len(points), alone=under_a_transformation(flat, held, given))
+
+    results = each(accuracy := options["accuracy"])
     if quantity in ("solve", "sensitivities"):
         return tuple(_solution(found, number, split, slopes, layout) for number, found in enumerate(results))
     total = _total(results, quantity, split, flat, directions, joint.names)
+    if accuracy is not None and accuracy is not False:
+        if (
+            not is_traced(total.error, accuracy) and total.error >= accuracy
+        ):  # The experiments' shares cancel.
+            worst = max(float(result.error) for result in results)
+            results = each(max(accuracy * worst / float(total.error) / 2, _FINEST))
+            total = _total(results, quantity, split, flat, directions, joint.names)
+        total = _requiring(total, accuracy, options["throw"])
     return _shaped(total, layout, stacked)
+
+
+def _requiring(total: Result, accuracy: Any, throw: bool) -> Result:
+    """Fails unless the sum has the accuracy, which each of its shares may have without it."""
+    xp, status = namespace(total.error, accuracy), total.status
+    short = status.ok & ~(total.error < accuracy)
+    failure = Status.of(Code.ACCURACY_NOT_REACHED).noting(figure=total.error)
+    record, number = xp.where(short, failure.record, status.record), xp.where(short, -1, status.number)  # type: ignore[attr-defined]
+    names = [name for name in ("value", "gradient", "hvp", "hessian") if getattr(total, name) is not None]
+    numbers = {name: xp.where(short, np.nan, getattr(total, name)) for name in names}
+    status = dataclasses.replace(status, record=record, number=number)  # type: ignore[call-arg]
+    if throw and xp is np:
+        status.raise_if_failed()
+    return dataclasses.replace(total, status=status, **numbers)
 
 
 def joint_functional(
@@ -124,6 +155,11 @@ def _array(tree: Any) -> Any:
     return leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
 
 
+def _placed(tree: Any) -> Any:
+    """With JAX's arrays in place of NumPy's."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else to_jax(np.array(leaf)), tree)
+
+
 def _total(
     results: Sequence[Result], quantity: str, split: Split, flat: Any, directions: Any, names: tuple[str, ...]
 ) -> Result:
@@ -131,6 +167,9 @@ def _total(
     xp = namespace(flat, directions, [result.value for result in results])
     records = xp.stack([_array(result.status.record) for result in results])
     first = xp.argmax(records[:, 0] != 0)
+
+    def merged(name: str) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(word for result in results for word in getattr(result.status, name)))
 
     def shares(name: str) -> dict[int, Any]:
         return {number: _array(getattr(result, name)) for number, result in enumerate(results)}
@@ -157,7 +196,7 @@ def _total(
     return dataclasses.replace(
         results[0],
         **{name: xp.where(records[first, 0] == 0, total, np.nan) for name, total in sums.items()},
-        status=JointStatus(records[first], first, names),
+        status=JointStatus(records[first], first, names, roots=merged("roots"), risky=merged("risky")),
         stats=Stats(sum(_array(result.stats.counts) for result in results)),
         method="+".join(dict.fromkeys(result.method for result in results if result.method)) or None,
         mesh=None if results[0].mesh is None else tuple(result.mesh for result in results),
@@ -179,7 +218,7 @@ def _shaped(total: Result, layout: Layout, stacked: bool) -> Result:
         shaped["hvp"] = layout.like(layout.split(total.hvp if stacked else total.hvp[0]))
     if total.hessian is not None:
         shaped["hessian"] = layout.matrix_like(total.hessian)
-    return dataclasses.replace(total, **jax.device_put(shaped))
+    return dataclasses.replace(total, **_placed(shaped))
 
 
 def _solution(found: Solution, number: int, split: Split, slopes: Any, layout: Layout) -> Solution:
@@ -188,6 +227,4 @@ def _solution(found: Solution, number: int, split: Split, slopes: Any, layout: L
 
     if found.jacobian is None:
         return found
-    return dataclasses.replace(
-        found, jacobian=jax.device_put(jax.tree.map(in_p, found.states, found.jacobian))
-    )
+    return dataclasses.replace(found, jacobian=_placed(jax.tree.map(in_p, found.states, found.jacobian)))

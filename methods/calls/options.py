@@ -88,6 +88,8 @@ class Plan(NamedTuple):
     mesh_limit: int
     backend: str
     """One of `BACKENDS`."""
+    endless: bool = False
+    """Whether `solve` was given an infinite time."""
 
 
 class Settings(NamedTuple):

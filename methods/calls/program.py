@@ -27,6 +27,7 @@ from odesens.methods.differences import FiniteDifference
 from odesens.methods.discrete import DiscreteAdjoint
 from odesens.methods.passes import memory, sensitivities
 from odesens.methods.passes.blocks import in_blocks
+from odesens.methods.passes.relaxation import come_to_rest
 from odesens.methods.passes.task import Task
 from odesens.methods.passes.trajectory import trajectory
 from odesens.methods.protocol import DERIVATIVES, Method
@@ -76,12 +77,13 @@ class Program:
             control=plan.control,
             memory=plan.memory,
             functional=sensitivities.evaluate,
+            rest=come_to_rest,
             mesh=settings.mesh,
             mesh_capacity=plan.mesh_limit if plan.keep_mesh else 0,
             mesh_limit=plan.mesh_limit,
         )
         if plan.quantity in ("solve", "sensitivities"):
-            states = functools.partial(_states, times=given)
+            states = functools.partial(_states, times=given, endless=plan.endless)
             return self._solution(
                 *self._attempt([None], lambda _: self._checked(task, constants, settings, states))[1]
             )
@@ -261,9 +263,9 @@ def _derivatives(task: Task, method: Method | None, lengths: Array, free: bool) 
     return Found((*numbers, outcome.mesh), jnp.asarray(measured), outcome.value, status, outcome.work)
 
 
-def _states(task: Task, times: Array | None) -> Found:
+def _states(task: Task, times: Array | None, endless: bool) -> Found:
     """Times after a terminal event, whose states are NaN, count for nothing in the error."""
-    found = trajectory(task, times)
+    found = trajectory(task, times, endless)
     rows = jnp.where(jnp.isnan(found.rows), 0.0, found.rows)
     measured = rows[1:] * task.scales[:, None, None] if task.quantity == "gradient" else rows
     return Found((found.times, found.rows), measured, jnp.max(jnp.abs(rows[0])), found.status, found.work)

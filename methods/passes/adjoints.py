@@ -216,7 +216,7 @@ def _turn(solve: Solve, duals: Duals, run: Run) -> Turn:
     return Turn(
         solve.value(run),
         solve.status(run),
-        run.progress.cursor.work,
+        solve.work(run),
         jnp.moveaxis(seeds[0], 0, 1),
         seeds[1],
         totals,

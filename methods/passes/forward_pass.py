@@ -11,14 +11,15 @@ from jax import Array
 
 from odesens.core.arrays import irregular, take
 from odesens.core.jets import Function, Jet, rows
+from odesens.core.model.model import Model
 from odesens.core.status import Code, Signs, Status, failing
-from odesens.core.timeline import build_timeline, knot_candidates, outside
+from odesens.core.timeline import at_the_end, build_timeline, knot_candidates, outside
 from odesens.integrators.consistency import constraint_scale
 from odesens.integrators.driver import ForwardPass
 from odesens.integrators.run import Run
 from odesens.integrators.stepper import Stepper
 from odesens.integrators.tape import Mesh, Recorder
-from odesens.methods.passes.task import Task
+from odesens.methods.passes.task import Rest, Task
 
 
 @dataclass(frozen=True)
@@ -36,18 +37,29 @@ class Tangents:
         return cls(first, pairs, np.full(len(first) + len(pairs), task.control == "derivative"))
 
 
+def _rest_before(task: Task, before: Model) -> Rest:
+    """The task's linear solver was fitted to the other equations, so it is left behind."""
+    return task.rest(dataclasses.replace(task, model=before, solver=None), before.x0(task.p), False)
+
+
 class Solve:
     """A task set up for a forward pass with these tangents."""
 
     def __init__(
         self, task: Task, tangents: Tangents, recorder: Recorder | None = None, dense: bool = False
     ) -> None:
+        self._first = None if task.model.before is None else _rest_before(task, task.model.before)
+        self._last: tuple[Array, Rest] | None = None
+        if (first := self._first) is not None:
+            origin = task.model.x0
+            model = dataclasses.replace(task.model, x0=lambda p: first.state(origin(p), p), before=None)
+            task = dataclasses.replace(task, model=model)
         model, p = task.model, task.p
         self.task, self.model = task, model
         self.moving = task.moving and (
             task.quantity != "value" or task.mesh is not None or task.mesh_capacity > 0
         )
-        span, times = model.span(p), model.times(p)
+        span, times = model.span(p), self._times(p)
         timeline = build_timeline(span, model.breakpoints(p), self._doses(p), times, self.moving)
         if task.mesh is not None:
             timeline = task.mesh.timeline
@@ -77,8 +89,33 @@ class Solve:
         y = jnp.pad(model.x0(p), (0, model.quadratures))
         if not self.moving:
             return p, y
-        knots = jnp.asarray(knot_candidates(model.span(p), self._cuts(p), model.times(p)))[timeline.source]
+        knots = jnp.asarray(knot_candidates(model.span(p), self._cuts(p), self._times(p)))[timeline.source]
         return jnp.concatenate([p, jnp.where(np.arange(len(knots)) <= timeline.segments, knots, 0.0)]), y
+
+    def _times(self, p: Array) -> Any:
+        times = self.model.times(p)
+        return at_the_end(times, jnp.asarray(self.model.span(p))) if self.model.endless else times
+
+    def _rest_after(self, run: Run) -> Rest:
+        """It is sought once for a run, though the value, the derivatives and the status all ask."""
+        y = run.progress.cursor.y
+        if self._last is None or self._last[0] is not y:
+            self._last = y, self.task.rest(self.task, y[0, : self.model.n], True)
+        return self._last[1]
+
+    def with_rest(self, run: Run) -> Function:
+        """From the sampled states and the final one, the former with the state at rest for infinite times."""
+        if not self.model.endless:
+            return lambda states, _: states[0]
+        rest, infinite = self._rest_after(run), jnp.isinf(self.model.times(self.task.p))[:, None]
+        return lambda states, p: jnp.where(
+            infinite, rest.state(states[1][: self.model.n], p)[None], states[0]
+        )
+
+    def work(self, run: Run) -> Array:
+        """That of the forward pass, and of coming to rest before and after it."""
+        rests = self._first, self._rest_after(run) if self.model.endless else None
+        return sum((rest.work for rest in rests if rest), run.progress.cursor.work)
 
     def _doses(self, p: Array) -> Array:
         return jnp.zeros(0) if self.model.doses is None else self.model.doses.times(p)
@@ -110,12 +147,15 @@ class Solve:
 
     def objective(self, run: Run) -> Function:
         """The functional, from one row of `outputs` and p."""
-        model = self.model
+        model, with_rest = self.model, self.with_rest(run)
 
         def total(outputs: tuple[Array, Array], p: Array) -> Array:
             last = outputs[1]
             value = model.pointwise(
-                self.sampled(run, *outputs), self.final_time(run, last, p), last[: model.n], p
+                with_rest((self.sampled(run, *outputs), last), p),
+                self.final_time(run, last, p),
+                last[: model.n],
+                p,
             )
             return value if model.integrand is None else value + last[model.n]
 
@@ -140,6 +180,10 @@ class Solve:
                     touchy.pointwise(self.sampled(run, *outputs), end, outputs[1][: touchy.n], p)[None]
                 )
             status = status.noting(Signs(at_a_root=jnp.any(jnp.isnan(jnp.concatenate(touched)))))
+        if self.model.endless:
+            status = status.require(~run.progress.stopped, Code.STOPPED_EARLY).then(
+                self._rest_after(run).status
+            )
         return Status(jnp.where(self.checked.ok, status.record, self.checked.record))
 
     def run(self) -> tuple[Run, Mesh | None]:
@@ -161,6 +205,8 @@ class Solve:
         status = status.require(
             (rtol >= 1e-15) & (rtol < 1) & jnp.all(task.tolerances.atol > 0), Code.BAD_TOLERANCE
         )
+        if self._first is not None:
+            status = status.then(self._first.status)
         known = jnp.all(jnp.isfinite(self.y0[0])) & jnp.all(jnp.isfinite(span))
         status = status.require(known & ~jnp.any(jnp.isnan(self._cuts(task.p))), Code.BAD_START)
         if len(times) and task.mesh is None:

@@ -19,7 +19,7 @@ def evaluate(task: Task) -> Outcome:
     memory.require(task, "a solve", rows=1)
     solve = Solve(task, Tangents.controlled(task, task.directions[:0]))
     run, mesh = solve.run()
-    return Outcome(solve.value(run), None, None, solve.status(run), work_of(run.progress.cursor.work), mesh)
+    return Outcome(solve.value(run), None, None, solve.status(run), work_of(solve.work(run)), mesh)
 
 
 def pair_count(task: Task) -> int:
@@ -68,9 +68,7 @@ def differentiate(task: Task, name: str, control: Callable[[Task, Array, np.ndar
         solve = Solve(task, control(task, all_tangents(task), pairs(task)))
         run, mesh = solve.run()
         jet, found = solve.jet, solve.jet.push(solve.objective(run), solve.outputs(run))
-        outcome = Outcome(
-            found[0], found[1:], None, solve.status(run), work_of(run.progress.cursor.work), mesh
-        )
+        outcome = Outcome(found[0], found[1:], None, solve.status(run), work_of(solve.work(run)), mesh)
     assert outcome.gradient is not None
     gradient, products = assemble(task, task.scales, outcome.gradient, outcome.gradient[len(jet.first) :])
     return outcome._replace(gradient=gradient, products=products)

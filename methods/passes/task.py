@@ -30,6 +30,14 @@ class Outcome(NamedTuple):
     mesh: Mesh | None = None
 
 
+class Rest(NamedTuple):
+    """Where a model comes to rest, as a differentiable function of the state that it left and of p."""
+
+    state: Callable[[Array, Array], Array]
+    status: Status
+    work: Array
+
+
 @dataclass(frozen=True)
 class Task:
     """One call's problem and settings.
@@ -54,6 +62,8 @@ class Task:
     memory: int | None
     functional: Callable[["Task"], Outcome]
     """Finds the value alone."""
+    rest: Callable[["Task", Array, bool], Rest]
+    """Brings the model to rest from a state: after its span if the last argument is true, or else before."""
     mesh: Mesh | None = None
     mesh_capacity: int = 0
     """Entries to keep of the mesh, if it is to be kept."""

@@ -24,11 +24,14 @@ class Trajectory(NamedTuple):
     work: Array
 
 
-def trajectory(task: Task, times: Array | None) -> Trajectory:
+def trajectory(task: Task, times: Array | None, endless: bool = False) -> Trajectory:
     """At `times`, or else at the start and the end. A "gradient" task gets the sensitivities too."""
     wanted = task.quantity == "gradient"
     model = dataclasses.replace(
-        task.model, integrand=None, times=task.model.span if times is None else lambda _: times
+        task.model,
+        integrand=None,
+        endless=endless,
+        times=task.model.span if times is None else lambda _: times,
     )
     task = dataclasses.replace(task, model=model)
     memory.require(task, "sensitivities" if wanted else "a solve", rows=1 + wanted * model.m)
@@ -51,6 +54,8 @@ def _integrate(task: Task, first: Array, times: Array | None) -> tuple[Trajector
     solve = Solve(task, Tangents.controlled(task, first))
     run = solve.run()[0]
     rows = jax.vmap(lambda outputs: solve.sampled(run, *outputs))(solve.outputs(run))
+    if task.model.endless:
+        rows = solve.jet.push(solve.with_rest(run), (rows, run.progress.cursor.y))
     missed = solve.missed(run)
     if times is None:
         start = jnp.asarray(task.model.span(task.p))[0]
@@ -62,7 +67,7 @@ def _integrate(task: Task, first: Array, times: Array | None) -> tuple[Trajector
         states = lax.map(lambda point: _onto_constraints(task, *point), (times, rows[0]))
         rows = jnp.concatenate([jnp.where(missed[:, None], rows[0], states)[None], rows[1:]])
     status = solve.status(run, needs_samples=False)
-    return Trajectory(times, rows, status, work_of(run.progress.cursor.work)), missed
+    return Trajectory(times, rows, status, work_of(solve.work(run))), missed
 
 
 def _onto_constraints(task: Task, t: Array, x: Array) -> Array:

@@ -17,6 +17,7 @@ from odesens.cli import main
 from odesens.core.errors import InputError
 from odesens.estimation import datasets
 from odesens.estimation.datasets import DATASETS, MissingData, dataset_status, fetch_dataset, load_dataset
+from odesens.estimation.petab import collection
 
 MEASURED = SHARED / "data"
 needs_data = pytest.mark.skipif(not MEASURED.is_dir(), reason="the measured data sets are not here")
@@ -141,3 +142,40 @@ def test_the_published_rows_alone_give_the_table_to_fit(tmp_path, name):
     assert dataset_status(name, tmp_path) == "verified"
     expected = np.loadtxt(MEASURED / DATASETS[name].fit_file, delimiter=",", skiprows=1)
     np.testing.assert_allclose(load_dataset(name, tmp_path), expected, rtol=1e-14)
+
+
+def publish_model(mirror, name, files):
+    folder = mirror.root / collection.REPOSITORY / collection.COMMIT / "Benchmark-Models" / name
+    folder.mkdir(parents=True, exist_ok=True)
+    for file, content in files.items():
+        (folder / file).write_bytes(content)
+
+
+def test_petab_models_are_fetched_whole_or_not_at_all(mirror, tmp_path, monkeypatch, capsys):
+    files = {"M.yaml": b"files: [../a.tsv, visualization.tsv]", "a.tsv": b"1"}
+    pin = hashlib.sha256(b"".join(hashlib.sha256(content).digest() for content in files.values())).hexdigest()
+    monkeypatch.setattr(collection, "MODELS", {"M": pin})
+    command = ["data", "fetch", "petab", "--data", str(tmp_path / "d")]
+    publish_model(mirror, "M", files | {"a.tsv": b"2"})
+    assert main(command) == 1 and "pinned" in capsys.readouterr().err and not (tmp_path / "d").exists()
+    with pytest.raises(MissingData, match="odesens data fetch petab"):
+        collection.model_file("M", tmp_path / "d")
+
+    publish_model(mirror, "M", files)
+    assert main(command) == 0 and collection.collection_status(tmp_path / "d") == "verified"
+    home = collection.model_file("M", tmp_path / "d").parent
+    assert {path.name: path.read_bytes() for path in home.iterdir()} == files
+
+    (home / "a.tsv").write_text("mine")
+    assert main(command) == 1 and (home / "a.tsv").read_text() == "mine"
+    assert collection.collection_status(tmp_path / "d") == "changed"
+
+
+@pytest.mark.skipif(not (SHARED / "petab").is_dir(), reason="the PEtab models are not here")
+def test_the_real_petab_models_pass_the_pins(mirror, tmp_path):
+    for name in collection.MODELS:
+        publish_model(
+            mirror, name, {f.name: f.read_bytes() for f in (SHARED / "petab" / "models" / name).iterdir()}
+        )
+    collection.fetch_collection(tmp_path / "d")
+    assert collection.collection_status(tmp_path / "d") == "verified"

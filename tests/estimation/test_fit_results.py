@@ -3,13 +3,13 @@
 import json
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
 
 import odesens as ods
-from odesens.core.model import sharing
 
 TIMES = np.arange(1.0, 10.0)
 DESIGN = np.stack([np.ones(9), TIMES], axis=1)
@@ -39,14 +39,19 @@ def normal():
     return ods.fit(problem, [1.0, 1.0, 1.0], log=["p[2]"], optimiser="fisher", **SOLVER)
 
 
-def test_a_second_data_set_compiles_nothing(squares, caplog):
-    import jax
+def test_a_second_data_set_compiles_nothing(squares):
+    events = []
 
-    misses = sharing._compiled.cache_info().misses
-    with jax.log_compiles():
+    def listen(event, seconds, **_):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
         again = ods.fit(line(ods.LeastSquares(level, TIMES, DATA + 1)), [1.0, 1.0], **SOLVER)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
     np.testing.assert_allclose(again.p, LINE + np.array([1, 0]), rtol=1e-7)
-    assert sharing._compiled.cache_info().misses == misses and "Compiling" not in caplog.text
+    assert events and not [event for event in events if "backend_compile" in event]
 
 
 def test_a_fit_reads_what_its_functions_close_over_anew():

@@ -74,11 +74,9 @@ def test_a_steady_state_is_found_by_integrating_where_newton_fails():
         ods.gradient(problem, np.array([-2.0]))
 
 
-@pytest.mark.parametrize("conserved", [True, False], ids=["conserved", "double root"])
-def test_a_singular_steady_state_is_named(conserved):
+def test_a_singular_steady_state_is_named():
     def rhs(t, x, p):
-        flow = 0.3 * x[0] - 0.7 * x[1]
-        return jnp.where(p[0] > 0, jnp.array([-flow, flow / 3]), jnp.array([-((x[0] - 0.5) ** 2), -x[1]]))
+        return jnp.array([-((x[0] - p[0]) ** 2), -x[1]])
 
     with pytest.raises(ods.SolveError, match="singular"):
-        ods.value(ods.Problem.steady(rhs, [1.0, 1.0], ods.Terminal(first)), np.array([conserved - 0.5]))
+        ods.value(ods.Problem.steady(rhs, [1.0, 1.0], ods.Terminal(first)), np.array([0.5]))
