@@ -59,19 +59,20 @@ class Library(abc.ABC):
     def solver(self, integrator: Integrator) -> str:
         """The library's own counterpart of an integrator."""
 
+    def goes_forward(self, request: Request, integrator: Integrator) -> bool:
+        """Whether the tangents are so few that they cost less than a backward pass."""
+        parameters = request.problem.point.size
+        return parameters <= 3 or parameters * request.problem.states < 100
+
     def prepare(self, request: Request, integrator: Integrator) -> Prepared:
         """Does all the building and compiling that does not depend on the tolerances."""
         if self.version is None:
             raise InputError(
                 f"the contestant {self.name!r} needs {self.package}: pip install 'odesens[{self.name}]'"
             )
-        problem, mode = request.problem, self.mode
-        if mode == "auto":  # So few tangents cost less than a backward pass.
-            mode = (
-                "forward"
-                if problem.point.size <= 3 or problem.point.size * problem.states < 100
-                else "reverse"
-            )
+        mode = self.mode
+        if mode == "auto":
+            mode = "forward" if self.goes_forward(request, integrator) else "reverse"
         module = import_module(f"{__package__}.with_{self.name}")
         return module.prepare(request, self.solver(integrator), mode)  # type: ignore[no-any-return]
 
@@ -94,6 +95,13 @@ class CVODES(Library):
 
     def solver(self, integrator: Integrator) -> str:
         return "BDF" if integrator.implicit else "Adams"
+
+    def goes_forward(self, request: Request, integrator: Integrator) -> bool:
+        """On stiff models its adjoint gradient is the less robust, and so are its nested tangents."""
+        if integrator.implicit and request.quantity == "gradient":
+            return request.problem.point.size <= 25
+        sampled = len(request.problem.times) > 1
+        return super().goes_forward(request, integrator) and (sampled or not integrator.implicit)
 
 
 LIBRARIES: dict[str, Library] = {library.name: library for library in (Diffrax(), CVODES())}

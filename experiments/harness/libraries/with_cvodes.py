@@ -83,8 +83,9 @@ def _equations(problem: Flat) -> dict[str, Any]:
 def _options(request: Request, solver: str, mode: str) -> dict[str, Any]:
     options: dict[str, Any] = {"quad_err_con": True, "max_num_steps": request.max_steps or 100_000}
     options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
-    options |= {"enable_reverse": False} if mode == "forward" else {"steps_per_checkpoint": 1000}
+    options |= {"enable_reverse": mode == "reverse"}
     if solver == "Adams":
+        options |= {"steps_per_checkpoint": 1000}  # A stiff backward pass runs out of steps over so many.
         return options | {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
     # The exact Newton matrix of the nested equations is costly to factor.
     options |= {"second_order_correction": request.quantity == "gradient"}
