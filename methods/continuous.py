@@ -11,11 +11,12 @@ import equinox as eqx
 
 from odesens.core.errors import InputError
 from odesens.integrators.tape import Recorder
-from odesens.methods.passes import adjoints, sensitivities
+from odesens.methods.passes import adjoints, backsolve, memory, sensitivities
 from odesens.methods.passes.adjoints import Curvature, Scheme
 from odesens.methods.passes.continuous_backward import BackwardPass
 from odesens.methods.passes.forward_pass import Tangents
 from odesens.methods.passes.interpolation import interpolant
+from odesens.methods.passes.quadrature import QuadraturePass
 from odesens.methods.passes.task import Outcome, Task
 from odesens.methods.protocol import Method
 
@@ -40,6 +41,7 @@ class _Backward(Method):
 
     family: ClassVar[str] = "continuous"
     curvature: eqx.AbstractClassVar[Curvature]
+    backward: ClassVar[type[BackwardPass]] = BackwardPass
 
     interpolation: str = eqx.field(static=True, default="polynomial")
 
@@ -53,7 +55,7 @@ class _Backward(Method):
         def recorder(rows: int, n: int) -> Recorder:
             return lambda snapshot: between.record(snapshot)[:, :rows, :n]
 
-        backward = functools.partial(BackwardPass, interpolant=between)
+        backward = functools.partial(self.backward, interpolant=between)
         scheme = Scheme(self.name, self.curvature, Tangents.controlled, recorder, backward, dense=True)
         return adjoints.differentiate(task, scheme)
 
@@ -68,6 +70,49 @@ class DSOA(_Backward):
 
     name: ClassVar[str] = "dsoa"
     curvature: ClassVar[Curvature] = Curvature.ADJOINT
+
+
+class QuadratureAdjoint(_Backward):
+    """`dsoa` with only lambda and mu in the backward solve, and the integrals taken from their dense output.
+
+    So the integrator's history and error test have n entries a row rather than n + m.
+    """
+
+    name: ClassVar[str] = "quadrature-adjoint"
+    curvature: ClassVar[Curvature] = Curvature.ADJOINT
+    backward: ClassVar[type[BackwardPass]] = QuadraturePass
+
+    def compute(self, task: Task) -> Outcome:
+        if task.model.is_dae and not task.steady:
+            raise InputError(
+                "'quadrature-adjoint' does not support a DAE, whose multipliers have no dense output under "
+                "error control; use 'dsoa'"
+            )
+        return super().compute(task)
+
+
+class Backsolve(Method):
+    """The adjoint that integrates the state backward beside it (Chen et al. 2018), and so records nothing.
+
+    Its equations are those of `dsoa`. A stable model is unstable in reverse, so it may end as "diverged".
+    """
+
+    name: ClassVar[str] = "backsolve"
+    family: ClassVar[str] = "continuous"
+
+    def compute(self, task: Task) -> Outcome:
+        if task.steady:
+            return DSOA().compute(task)
+        if task.model.is_dae:
+            raise InputError("'backsolve' does not support a DAE; use 'dsoa'")
+        if task.model.has_events:
+            raise InputError(
+                "'backsolve' does not support events or switches, since it has no record of where they were; "
+                "use 'dsoa', or switches='ignore' if every switch is at a breakpoint"
+            )
+        rows = 1 + len(task.directions)
+        memory.require(task, self.name, rows, 2 * rows)
+        return backsolve.differentiate(task)
 
 
 class Adjoint(_Backward):

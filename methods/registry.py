@@ -1,7 +1,14 @@
 """Methods by name, the user's own included."""
 
 from odesens.core.errors import InputError
-from odesens.methods.continuous import DSOA, Adjoint, DirectDifferentiation, Hybrid
+from odesens.methods.continuous import (
+    DSOA,
+    Adjoint,
+    Backsolve,
+    DirectDifferentiation,
+    Hybrid,
+    QuadratureAdjoint,
+)
 from odesens.methods.differences import FiniteDifference, FiniteDifferenceAdjoint
 from odesens.methods.discrete import (
     BinomialAdjoint,
@@ -22,6 +29,8 @@ _BUILT_IN = (
     Adjoint(),
     Hybrid(),
     DSOA(),
+    QuadratureAdjoint(),
+    Backsolve(),
     FiniteDifference(),
     FiniteDifferenceAdjoint(),
 )

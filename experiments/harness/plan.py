@@ -21,8 +21,8 @@ CONTROLS = ("derivative", "state")
 
 _RTOLS, _QUICK_RTOLS = (1e-4, 1e-6, 1e-8, 1e-10), (1e-4, 1e-6, 1e-8)
 _STEPS, _QUICK_STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8), (1e-2, 1e-4, 1e-6)
-# Left out unless asked for: checks, savers of memory, and gradients that repeat another method's.
-_RARE = {"unrolled", "binomial-adjoint"}
+# Left out unless asked for: checks, variants for special cases, and gradients that repeat another method's.
+_RARE = {"unrolled", "binomial-adjoint", "backsolve", "quadrature-adjoint"}
 _ON_REQUEST = {
     "gradient": {*_RARE, "discrete-hybrid", "hybrid", "dsoa"},
     "hvp": _RARE,

@@ -187,12 +187,11 @@ def _both_passes(task: Task, scheme: Scheme) -> Outcome:
         solve.begin(storage.chunk + backward.overlap),
         storage,
         backward.overlap,
-        lambda run: backward.begin(run, _turn(solve, duals, run)),
+        lambda run: backward.begin(run, turn_of(solve, duals, run)),
         backward.sweep,
     )
     y_bar, totals, status, work = backward.end(state)
-    y_bar = jnp.pad(y_bar, ((0, len(totals) - len(y_bar)), (0, 0)))
-    found = Jet(task.p, task.directions).pull(lambda _, p: solve.start(p), (), (totals, y_bar))[1]
+    found = through_start(solve, y_bar, totals)
     mesh = solve.run()[1] if task.mesh_capacity else None
     turn = state.turn
     return Outcome(
@@ -205,7 +204,8 @@ def _both_passes(task: Task, scheme: Scheme) -> Outcome:
     )
 
 
-def _turn(solve: Solve, duals: Duals, run: Run) -> Turn:
+def turn_of(solve: Solve, duals: Duals, run: Run) -> Turn:
+    """The turn at the end of this forward pass."""
     objective, outputs, one = solve.objective(run), rows(solve.outputs(run), slice(duals.kept)), jnp.ones(1)
     if duals.curvature is Curvature.ADJOINT:
         levels = range(len(duals.jet.levels))
@@ -221,6 +221,13 @@ def _turn(solve: Solve, duals: Duals, run: Run) -> Turn:
         seeds[1],
         totals,
     )
+
+
+def through_start(solve: Solve, y_bar: Array, totals: Array) -> Array:
+    """The gradient and then the products, from the cotangents of the first state and the totals."""
+    y_bar = jnp.pad(y_bar, ((0, len(totals) - len(y_bar)), (0, 0)))
+    jet = Jet(solve.task.p, solve.task.directions)
+    return jet.pull(lambda _, p: solve.start(p), (), (totals, y_bar))[1]
 
 
 def through_jump(solve: Solve, duals: Duals, jump: Any, x: Array, y_bar: Array) -> tuple[Array, Array]:
