@@ -207,6 +207,13 @@ def _cond(equation: Any, values: list[Any]) -> list[Any]:
     ]
 
 
+def _expand(equation: Any, values: list[Any]) -> list[Any]:
+    """An operation that JAX defines by others, as it does `searchsorted` from version 0.12."""
+    own = equation.params["_prim"]
+    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    return _run(jax.make_jaxpr(lambda *leaves: own.expand(*own.in_tree.unflatten(leaves)))(*shapes), values)
+
+
 def _scan(equation: Any, values: list[Any]) -> list[Any]:
     """Unrolled. What is scanned over, or stacked, has one more axis outside the body than inside."""
     body, steps = equation.params["jaxpr"], range(equation.params["length"])
@@ -227,7 +234,7 @@ def _scan(equation: Any, values: list[Any]) -> list[Any]:
 
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
-_CONTROL = {"cond": _cond, "scan": _scan}
+_CONTROL = {"cond": _cond, "scan": _scan, "call_hi_primitive": _expand}
 # Which operands hold the entries; any others are indices.
 _MOVES = {
     **dict.fromkeys(["broadcast_in_dim", "concatenate", "copy", "pad", "reshape", "rev"], slice(None)),
