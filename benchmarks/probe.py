@@ -1,7 +1,7 @@
 """One first call and its warm calls, in a fresh process and with whichever odesens is on the path.
 
 It uses only what every release has. The arguments are a problem of the race and a contestant, or else
-"overhead" or "sparse".
+"overhead".
 """
 
 import json
@@ -34,13 +34,15 @@ def least(call: Callable[[], Any], budget: float = 0.7) -> float:
 
 
 def product(name: str, contestant: str) -> dict[str, float]:
-    """A Hessian-vector product with the race's setup: ours at the default tolerances, a peer at its own."""
+    """A Hessian-vector product with the race's setup: ours at the defaults, a peer at its tolerances."""
     track, choice = TRACKS[name], choices().get(f"{name} hvp {contestant}", {})
     ours, build = contestant == contestants.OURS, contestants.module(contestant).build
     setup = choice.get("setup", {"integrator": track.integrators[0]})
     case = load(track.entry)
     before, start = peak_mib(), time.perf_counter()
-    call = build(case, track, "hvp", setup)(DEFAULT if ours else Tolerance(*choice["tolerance"]))
+    call = build(case, None if ours else track, "hvp", setup)(
+        DEFAULT if ours else Tolerance(*choice["tolerance"])
+    )
     answer = np.asarray(call())
     found = {"first": time.perf_counter() - start, "mib": peak_mib() - before}
     finish_compiling()
@@ -60,17 +62,8 @@ def overhead() -> dict[str, float]:
     return {"call": least(call), "read": least(lambda: call().hvp)}
 
 
-def sparse() -> dict[str, float]:
-    """Has Numba compile the sparse solver, which it does once for an installation."""
-    from odesens.core.linear import frontal, native, substitution
-
-    for handler in (frontal.factor_real, substitution.solve_real, substitution.solve_several):
-        native._register(handler)
-    return {}
-
-
 if __name__ == "__main__":
     jax.config.update("jax_compilation_cache_dir", None)
     start_backend(cores=1, release=False)
-    measure = {"overhead": overhead, "sparse": sparse}.get(sys.argv[1], lambda: product(*sys.argv[1:]))
-    print(json.dumps(measure() | {"package": ods.__file__}))
+    measured = overhead() if sys.argv[1] == "overhead" else product(*sys.argv[1:])
+    print(json.dumps(measured | {"package": ods.__file__}))

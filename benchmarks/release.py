@@ -77,9 +77,9 @@ def main() -> None:
         except MissingData as missing:
             print(f"{name} is skipped: {missing}")
             continue
-        if name == "heat_1600":
+        if name == "heat_1600":  # The sparse solver is compiled once for an installation, which is not timed.
             for folder in sides.values():
-                probe(folder, "sparse")
+                probe(folder, name, OURS)
         found = run["problems"][name] = {side: probe(folder, name, OURS) for side, folder in sides.items()}
         if choices()[f"{name} hvp diffrax"]["status"] == "ok":
             found["diffrax"] = probe(None, name, "diffrax")

@@ -59,6 +59,7 @@ class Array:
         element: The function from an index to a scalar, of about `cost` instructions.
 
     It is `flat` if an element depends only on its row-major offset, so that the last index may overflow.
+    One that `reshapes` or `transposes` another remembers that, to be written or summed in the better order.
     """
 
     items: list[Scalar] | None = None
@@ -68,6 +69,7 @@ class Array:
     element: Callable[[Index], Scalar]
     cost, flat = 1, True
     transposes: "tuple[Array, Sequence[int]] | None" = None
+    reshapes: "Array | None" = None
 
     def __init__(self, shape: Sequence[int], dtype: np.dtype[Any], **content: Any) -> None:
         self.shape, self.dtype, self.size, self.home = (
@@ -115,10 +117,12 @@ class Array:
         if self.buffer is None:
             if (values := self.values()) is not None:
                 self.buffer = code.data(values.tobytes())
+            elif self.reshapes is not None:
+                self.buffer = self.reshapes.store()
             else:
                 with code.inside(self.home):
                     self.buffer = self.copy()
-            self.parts, self.cost, self.flat, self.transposes = (), 1, True, None
+            self.parts, self.cost, self.flat, self.transposes, self.reshapes = (), 1, True, None, None
         return self.buffer
 
     def values(self) -> np.ndarray | None:
@@ -134,6 +138,11 @@ class Array:
         if self.cost > limit:
             self.store()
         return self
+
+    def settle(self) -> None:
+        """Stores it now if reading all of it would, so that its readers know it to be cheap and flat."""
+        if self.parts or (self.reshapes and (self.flat or self.reshapes.parts)):
+            self.store()
 
     def copy(self) -> Buffer:
         """A new buffer that holds it."""
@@ -154,6 +163,8 @@ class Array:
         elif self.parts:
             for part in self.parts:
                 part.array.write(buffer, *part.place(strides, offset))
+        elif self.reshapes and (finer := _restrided(self.shape, strides, self.reshapes.shape)):
+            self.reshapes.write(buffer, finer, offset)
         elif self.flat and dense:
             sweep([self.size], lambda i: indices.store(buffer, offset + i[0], self.at_flat(i[0])))
         else:
@@ -167,6 +178,25 @@ class Array:
     def scalar(self) -> Scalar:
         """Its first element."""
         return self.items[0] if self.items else self.at([0] * len(self.shape))
+
+
+def _restrided(shape: Shape, strides: Sequence[int], other: Shape) -> list[int] | None:
+    """The strides that put the elements of a reshaped array in the same places, if there are any."""
+    runs: list[
+        list[int]
+    ] = []  # The first row-major offset, the last, and the step in memory, of evenly spaced axes.
+    for n, unit, stride in reversed([*zip(shape, strides_of(shape), strides, strict=True)]):
+        if runs and (n == 1 or stride * runs[-1][0] == runs[-1][2] * unit):
+            runs[-1][1] = n * unit
+        elif n > 1:
+            runs.append([unit, n * unit, stride])
+    found = [
+        next((step * unit // low for low, high, step in runs if unit % low == 0 == high % (n * unit)), None)
+        if n > 1
+        else 0
+        for n, unit in zip(other, strides_of(other), strict=True)
+    ]
+    return None if None in found else found  # type: ignore[return-value]
 
 
 def known(values: Any) -> Array:

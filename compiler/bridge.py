@@ -74,10 +74,12 @@ def _handler() -> Any:
     return machine.link(machine.translate(_HANDLER, False), imports, "handler")
 
 
+ffi.HANDLERS[_NAME] = lambda: _handler()["handler"]
+
+
 def connect() -> None:
     """Lets XLA call our programs. Raises `Unsupported` if this JAX's interface for that is unknown."""
-    with _lock:
-        ffi.register(_NAME, _handler()["handler"])
+    ffi.register(_NAME)
 
 
 _call = core.Primitive(_NAME)

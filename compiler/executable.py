@@ -58,7 +58,7 @@ class Executable:
         self.keep: Callable[[Executable], None] = lambda _: None
         earlier = iter(code)
         self._imports = {
-            name: ffi.HANDLERS[name[8:]] if name.startswith("handler.") else machine.address_of(name)
+            name: ffi.HANDLERS[name[8:]]() if name.startswith("handler.") else machine.address_of(name)
             for name in module.imports
         }
         _, self._constants, self._owner = _aligned(len(module.constants))

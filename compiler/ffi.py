@@ -6,6 +6,7 @@ and each result its address and the length of its leading axis. It returns null,
 
 import ctypes
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,14 +14,15 @@ import jax
 from odesens.compiler import machine
 from odesens.compiler.ir import Unsupported
 
-HANDLERS: dict[str, int] = {}
-"""The addresses of the handlers, by the names that `jax.ffi.ffi_call` takes."""
+HANDLERS: dict[str, Callable[[], int]] = {}
+"""By the names that `jax.ffi.ffi_call` takes, the functions that give each handler's address."""
 KNOWN_VERSIONS = ((0, 3), (0, 4), (0, 5))
 KNOWN_SIZE = 168
 """The versions of XLA's `ffi/api/c_api.h` that have the layout below, and the bytes of its call frame."""
 
 _lock = threading.Lock()
 _linked: list[Any] = []
+_registered: set[str] = set()
 
 # XLA first calls with an extension that asks for our version. `seen` then takes its frame size and version.
 _ADAPTER = """
@@ -113,11 +115,12 @@ done:
 """
 
 
-def register(name: str, address: int) -> None:
-    """Makes a handler known to XLA and to our own programs. Refuses a call frame that we do not know."""
+def register(name: str) -> None:
+    """Makes one of `HANDLERS` known to XLA. Refuses a call frame that we do not know."""
     with _lock:
-        if name in HANDLERS:
+        if name in _registered:
             return
+        address = HANDLERS[name]()
         jax.devices("cpu")  # Until XLA has started, it would put off the handshake.
         linked = machine.link(machine.translate(_ADAPTER, False), {"handler": address}, "adapter", "seen")
         _linked.append(linked)
@@ -131,4 +134,4 @@ def register(name: str, address: int) -> None:
                 f"odesens knows versions 0.3 to 0.5, with {KNOWN_SIZE} bytes"
             )
         jax.ffi.register_ffi_target(name, capsule, platform="cpu")
-        HANDLERS[name] = address
+        _registered.add(name)

@@ -186,8 +186,7 @@ def _without_collection() -> Iterator[None]:
 
 def _is_portable(module: Module) -> bool:
     """Whether it calls nothing that only this process knows."""
-    inner = (isinstance(host.action, Cases) and _is_portable(host.action.program) for host in module.hosts)
-    return all(inner) and not any(name.startswith("handler.") for name in module.imports)
+    return all(isinstance(host.action, Cases) and _is_portable(host.action.program) for host in module.hosts)
 
 
 def _kept(code: Native, place: tuple[Folder, str], now: bool) -> Native:

@@ -16,8 +16,11 @@ def setups(track: Track, quantity: str, earlier: Setup | None) -> list[Setup]:
 
 
 def build(case: Case, track: Track | None, quantity: str, setup: Setup) -> Solver:
-    """`setup` holds keywords of the entry point. The quantity "states" is `solve`."""
-    return partial(_at, case, quantity, setup)
+    """`setup` holds keywords of the entry point. The quantity "states" is `solve`.
+
+    On a track of the race no result is checked, since no peer checks its own.
+    """
+    return partial(_at, case, quantity, setup if track is None else setup | {"accuracy": False})
 
 
 def _at(case: Case, quantity: str, setup: Setup, tolerance: Tolerance) -> Call:

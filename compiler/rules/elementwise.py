@@ -38,8 +38,7 @@ def pointwise(function: Callable[..., Scalar], out: Any, *xs: Array, cost: int =
     if not any(x.cost for x in arrays):
         return filled(out.shape, out.dtype, function(*(x.scalar for x in arrays)))
     for x in arrays:
-        if x.parts:
-            x.store()
+        x.settle()
     cost, flat = cost + sum(x.cost for x in set(arrays)), all(x.flat for x in arrays)
 
     def element(index: Index) -> Scalar:

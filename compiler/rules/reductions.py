@@ -93,8 +93,7 @@ def merger(rank: int, *groups: Sequence[int]) -> Callable[..., Index]:
 def _reduce(combine: Combine, start: Any, out: Any, x: Array, axes: Sequence[int], **_: Any) -> Array:
     if x.size == out.size:
         return reshaped(x, out.shape)
-    if x.parts:
-        x.store()
+    x.settle()
     axes, first = sorted(axes), start(x.dtype) if callable(start) else start
     if out.size == 1 and x.flat:
         return reduction(out, [x.size], lambda _, k: x.at_flat(k[0]), x.cost, True, combine, first)

@@ -22,18 +22,22 @@ def reshaped(x: Array, shape: Sequence[int]) -> Array:
         values = None if x.known is None else x.known.reshape(shape)
         return Array(shape, x.dtype, items=x.items, known=values, buffer=x.buffer)
     strides, old = strides_of(shape), strides_of(x.shape)
+    if x.reshapes is not None:
+        return reshaped(x.reshapes, shape)
     if x.flat:
         return view(x, shape, lambda index: (*[0] * (len(old) - 1), offset_of(index, strides)), flat=True)
-    if not {*old, x.size} <= {*strides, x.size}:  # Axes merge, and an index would need division.
-        x.store()
-        return reshaped(x, shape)
     factors = [
         [stride // unit if unit <= stride < unit * n else 0 for stride in strides]
         for n, unit in zip(x.shape, old, strict=True)
     ]
-    return view(
-        x, shape, lambda index: [sum(i * k for i, k in zip(index, row, strict=True) if k) for row in factors]
-    )
+
+    def element(index: Index) -> scalars.Scalar:
+        if merges:
+            return indices.load(x.store(), offset_of(index, strides), x.dtype)
+        return x.at([sum(i * k for i, k in zip(index, row, strict=True) if k) for row in factors])
+
+    merges = not {*old, x.size} <= {*strides, x.size}  # An index of x would then need division.
+    return Array(shape, x.dtype, element=element, cost=x.cost, flat=merges, reshapes=x)
 
 
 def transposed(x: Array, permutation: Sequence[int]) -> Array:

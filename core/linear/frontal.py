@@ -1,13 +1,10 @@
-"""The multifrontal factorisation A = L D U on a fixed plan, as handlers for compiled programs.
-
-Numba renews the machine code on disk when a handler's own file changes, and not when one it imports does.
-"""
+"""The multifrontal factorisation A = L D U on a fixed plan, as handlers for compiled programs."""
 
 from typing import Any
 
 import numpy as np
 
-from odesens.core.linear.native import argument, kernel, length, pointer, result, shifted
+from odesens.core.linear.kernels import argument, kernel, length, pointer, result, shifted
 from odesens.core.linear.substitution import (
     COLUMNS,
     FIRST,
@@ -27,6 +24,16 @@ BACKWARD_ERROR = 1e-10
 
 # A factorisation takes the fields of `Fronts` and of `Assembly`, and then its own arguments.
 _ENTRIES, _PLACE, _CHILDREN, _IN_PARENT, _JACOBIAN, _MASS, _SCALE = range(7, 14)
+
+
+@kernel
+def _reciprocal(z: Any) -> Any:
+    """NaN for 0. Numba's own complex division can raise, and the code would then need Numba to run."""
+    if z.imag == 0:
+        return 1 / z.real if z.real != 0 else np.nan
+    scale = 1 / (abs(z.real) + abs(z.imag))
+    w = z * scale
+    return w.conjugate() * (scale / (w.real * w.real + w.imag * w.imag))
 
 
 @kernel
@@ -52,7 +59,7 @@ def _eliminate(front: Any, size: int, width: int, inverse: Any) -> None:
             for j in range(k, size):
                 row[j] -= a * u0[j]
         if i < width:
-            inverse[i] = 1 / row[i] if row[i] != 0 else np.nan
+            inverse[i] = _reciprocal(row[i])
 
 
 @kernel

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core.datamodel import models
 
-LANES = 4
+from odesens.core.linear.native import LANES
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 

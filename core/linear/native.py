@@ -1,81 +1,91 @@
-"""Calling functions compiled by Numba from a compiled program, without Python in between.
+"""The sparse solver's handlers as machine code, which compiled programs call without Python in between.
 
-A handler takes the address of the table that `compiler/ffi.py` describes, here called its frame.
+Numba compiles each once, and its code is kept on disk. Later processes link that without importing Numba,
+which would take two seconds.
 """
 
+import ctypes
 import functools
+import hashlib
+import importlib
+import os
 import threading
-from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import jax
-import numba
-import numpy as np
-from numba.extending import intrinsic
 
-from odesens.compiler import ffi
+from odesens.compiler import ffi, machine
+from odesens.compiler.disk import Folder
 
+LANES = 4
+"""The systems that `solve_several` takes at once."""
+PIVOTING = "odesens_solve_with_pivoting"
+
+_HOMES = {"factor_real": "frontal", "factor_complex": "frontal"} | {
+    f"solve_{kind}": "substitution" for kind in ("real", "complex", "several")
+}
+_HERE = Path(__file__).parent
+_SOURCES = ("native", "kernels", "lanes", "frontal", "substitution")
+_LIMIT = 2**23
 _compiling = threading.Lock()
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compiles `function` for use in a handler. Sums keep their order, and division by zero is IEEE's."""
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return numba.njit(error_model="numpy", fastmath={"contract"}, **options)(function)
+@ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 10)  # type: ignore[untyped-decorator]
+def _with_pivoting(*arguments: int) -> None:
+    importlib.import_module("odesens.core.linear.pivoting").solve(*arguments)
 
 
-def _pointer(_context: Any, address: Any, dtype: Any) -> Any:
-    """The integer `address` as a pointer to `dtype`."""
-    result = numba.types.CPointer(dtype.dtype)
-    return result(address, dtype), lambda c, builder, _, a: builder.inttoptr(a[0], c.get_value_type(result))
+def _folders() -> list[Folder]:
+    """Where Numba would keep its own code."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "odesens" / "sparse"
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    return [Folder(path, _LIMIT) for path in ([Path(chosen)] if chosen else [_HERE / "__pycache__", cache])]
 
 
-def _shifted(_context: Any, start: Any, count: Any) -> Any:
-    """The pointer `count` elements after `start`."""
-    return start(start, numba.int64), lambda _c, builder, _s, a: builder.gep(a[0], [a[1]])
+def _compiled(handler: str, pivoting: int) -> Any:
+    import llvmlite.binding
+    import numba
 
-
-pointer: Any = intrinsic(_pointer)
-shifted: Any = intrinsic(_shifted)
-
-
-@kernel
-def _word(address: int, index: int) -> Any:
-    return pointer(address, np.int64)[index]
-
-
-@kernel
-def argument(frame: int, index: int) -> Any:
-    """The address of an argument's data."""
-    return _word(frame, 1 + 2 * index)
-
-
-@kernel
-def result(frame: int, index: int) -> Any:
-    """The address of a result's data."""
-    return _word(frame, 1 + 2 * (_word(frame, 0) + index))
-
-
-@kernel
-def length(frame: int, index: int) -> Any:
-    """The length of an argument's leading axis."""
-    return _word(frame, 2 + 2 * index)
+    llvmlite.binding.add_symbol(PIVOTING, pivoting)
+    function = getattr(importlib.import_module(f"odesens.core.linear.{_HOMES[handler]}"), handler)
+    return numba.cfunc(numba.int64(numba.int64), error_model="numpy")(function)
 
 
 @functools.cache
-def _register(handler: Callable[[int], int]) -> tuple[str, Any]:
-    signature = numba.int64(numba.int64)
+def _linked(handler: str) -> tuple[int, Any]:
+    """The handler's address, and the owner of its code."""
+    imports = {PIVOTING: ctypes.cast(_with_pivoting, ctypes.c_void_p).value or 0}
+    facts = repr((handler, version("numba"), version("llvmlite"), machine.processor())).encode()
+    key = hashlib.sha256(
+        facts + b"".join((_HERE / f"{name}.py").read_bytes() for name in _SOURCES)
+    ).hexdigest()
+    if entry := next(filter(None, (folder.read(key) for folder in _folders())), None):
+        linked = machine.link(entry[0], imports, entry[1])
+        return linked[entry[1]], linked
+    made = _compiled(handler, imports[PIVOTING])
+    code, name = machine.translate(made.inspect_llvm(), optimise=True), made.native_name
     try:
-        compiled = numba.cfunc(signature, cache=True, error_model="numpy")(handler)
-    except (RuntimeError, OSError):  # nowhere to keep the machine code
-        compiled = numba.cfunc(signature, error_model="numpy")(handler)
-    name = f"odesens_{handler.__name__}"
-    ffi.register(name, compiled.address or 0)
-    return name, compiled
+        linked = machine.link(code, imports, name)
+    except RuntimeError:  # This Numba's code needs its runtime, and so cannot be kept.
+        return made.address, made
+    for folder in _folders():
+        folder.write(key, (code, name))
+        if folder.read(key):
+            break
+    return linked[name], linked
 
 
-def call(handler: Callable[[int], int], results: list[jax.ShapeDtypeStruct], *arguments: Any) -> Any:
-    """The results of `handler` on `arguments`, as one operation. The handler is compiled on first use."""
+def _address(handler: str) -> int:
     with _compiling:
-        name, _ = _register(handler)
+        return _linked(handler)[0]
+
+
+ffi.HANDLERS.update({f"odesens_{handler}": functools.partial(_address, handler) for handler in _HOMES})
+
+
+def call(handler: str, results: list[jax.ShapeDtypeStruct], *arguments: Any) -> Any:
+    """The results of a handler on the arguments, as one operation."""
+    ffi.register(name := f"odesens_{handler}")
     return jax.ffi.ffi_call(name, results, vmap_method="sequential")(*arguments)

@@ -8,7 +8,6 @@ import ctypes
 import functools
 from typing import Any, NamedTuple
 
-import llvmlite.binding
 import numba
 import numpy as np
 import scipy.sparse
@@ -75,7 +74,7 @@ def _substitute(lu: Pivoted, b: Any, transposed: bool) -> Any:
     return x[:, lu.row_place] * lu.weights if transposed else x[:, lu.column_place]
 
 
-def _solve(
+def solve(
     n: int,
     entries: int,
     rows: int,
@@ -96,10 +95,3 @@ def _solve(
         with np.errstate(all="ignore"):
             found = np.ascontiguousarray(_substitute(lu, given, bool(transposed)))
         ctypes.memmove(y, found.ctypes.data, found.nbytes)
-
-
-# Compiled code finds the callback by name, so that it holds no address and can be kept on disk.
-_NAME = "odesens_solve_with_pivoting"
-_callback = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 10)(_solve)
-llvmlite.binding.add_symbol(_NAME, ctypes.cast(_callback, ctypes.c_void_p).value)
-solve_with_pivoting: Any = numba.types.ExternalFunction(_NAME, numba.void(*[numba.int64] * 10))

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from odesens.core.errors import InputError
+from odesens.core.linear import native
 from odesens.core.linear.protocol import Field, LinearSolver
 from odesens.core.model.identity import digest
 
@@ -93,8 +94,6 @@ class SparseLU(LinearSolver):
         return entries(self._analysis.colouring, lambda y: field.rhs(t, y), x)
 
     def factor(self, field: Field, jacobian: Array, mass: Array, scale: Array) -> Array:
-        from odesens.core.linear import frontal, native
-
         plan, is_complex = self._analysis.plan, jnp.iscomplexobj(scale)
         n, dtype = len(plan.fronts.row_of), np.complex128 if is_complex else np.float64
         results = [
@@ -107,7 +106,7 @@ class SparseLU(LinearSolver):
             _exactly(mass, (n,), np.float64),
             _exactly(scale, (n,), dtype),
         )
-        handler = frontal.factor_complex if is_complex else frontal.factor_real
+        handler = "factor_complex" if is_complex else "factor_real"
         return jnp.asarray(native.call(handler, results, *plan.fronts, *plan.assembly, *matrix)[0])
 
     def solve(self, field: Field, factors: Array, b: Array) -> Array:
@@ -117,21 +116,19 @@ class SparseLU(LinearSolver):
         return self._solve(factors, b, transposed=True)
 
     def _solve(self, factors: Array, b: Array, transposed: bool) -> Array:
-        from odesens.core.linear import lanes, native, substitution
-
         plan, is_complex = self._analysis.plan, jnp.iscomplexobj(factors)
         n, dtype = len(plan.fronts.row_of), np.complex128 if is_complex else np.float64
         results = [
             jax.ShapeDtypeStruct(b.shape, dtype),
-            jax.ShapeDtypeStruct((lanes.LANES * (n + 1),), dtype),
+            jax.ShapeDtypeStruct((native.LANES * (n + 1),), dtype),
         ]
         system = (
             np.int32(transposed),
             _exactly(factors, (self._size,), dtype),
             _exactly(b, (len(b), n), dtype),
         )
-        real = substitution.solve_several if len(b) > 1 else substitution.solve_real
-        handler = substitution.solve_complex if is_complex else real
+        real = "solve_several" if len(b) > 1 else "solve_real"
+        handler = "solve_complex" if is_complex else real
         structure = *plan.fronts, plan.assembly.rows, plan.assembly.columns
         return jnp.asarray(native.call(handler, results, *structure, *system)[0])
 

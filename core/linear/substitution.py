@@ -8,9 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from odesens.core.linear.lanes import LANES, as_lanes
-from odesens.core.linear.native import argument, kernel, length, pointer, result, shifted
-from odesens.core.linear.pivoting import solve_with_pivoting
+from odesens.core.linear.kernels import (
+    argument,
+    kernel,
+    length,
+    pointer,
+    result,
+    shifted,
+    solve_with_pivoting,
+)
+from odesens.core.linear.lanes import as_lanes
+from odesens.core.linear.native import LANES
 
 STABLE, UNSTABLE, NOT_FINITE = 1.0, 2.0, 0.0
 

@@ -42,6 +42,8 @@ def steps(rng, pool, turn, count, depth):
         lambda: jnp.where(turn % 2 == 0, pick(), pick()),
         lambda: pick()[::-1],
         lambda: pick().T.reshape(m, n),
+        lambda: jnp.concatenate([pick()[1:].ravel(), pick()[0]]).reshape(m, n),
+        lambda: jnp.stack([pick()[::-1].reshape(n, m), pick().T], rng.integers(3)).reshape(2, m, n)[1],
         lambda: jnp.roll(pick(), 1, rng.integers(2)),
         lambda: jnp.pad(pick()[1:, 1:], ((0, 1), (1, 0))) + pick(),
         lambda: pick() - pick().mean(rng.integers(2), keepdims=True),

@@ -122,7 +122,7 @@ def test_what_has_no_rule_runs_on_xla_or_is_refused_by_name(function, name):
 @pytest.mark.parametrize(("name", "value"), [("KNOWN_VERSIONS", ((1, 0),)), ("KNOWN_SIZE", 160)])
 def test_an_unknown_call_frame_is_refused(monkeypatch, name, value):
     monkeypatch.setattr(ffi, name, value)
-    monkeypatch.setattr(ffi, "HANDLERS", {})
+    monkeypatch.setattr(ffi, "_registered", set())
     with pytest.raises(Unsupported, match=r"version 0\.\d and call frames of 168 bytes"):
         jax.jit(Function(jnp.sin, "native"))(1.0)
     assert jax.jit(Function(jnp.sin))(1.0) == pytest.approx(np.sin(1))

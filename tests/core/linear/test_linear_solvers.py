@@ -9,8 +9,8 @@ import scipy.sparse
 import threadpoolctl
 
 from odesens.core.errors import InputError
-from odesens.core.linear import colouring, pivoting, substitution
-from odesens.core.linear.blas import suitable_threads
+from odesens.core.linear import colouring, native, pivoting, substitution
+from odesens.core.linear.blas import needs_one_thread, one_thread
 from odesens.core.linear.gmres import GMRES
 from odesens.core.linear.lapack import Lapack
 from odesens.core.linear.protocol import Field
@@ -133,7 +133,8 @@ def test_blas_has_one_thread_until_the_last_dense_solve_ends():
     def threads():
         return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
 
-    first, second = suitable_threads(Lapack(), 200), suitable_threads(Lapack(), 200)
+    assert [needs_one_thread(Lapack(), n) for n in (200, 2000)] == [True, False]
+    first, second = one_thread(), one_thread()
     with threadpoolctl.threadpool_limits(2, "blas"):
         first.__enter__()
         with second:
@@ -184,3 +185,12 @@ def test_exact_preconditioner_makes_gmres_converge_in_one_product():
 def test_bad_gmres_option_is_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
         GMRES(**option)
+
+
+@pytest.mark.parametrize(
+    "handler", ["factor_real", "factor_complex", "solve_real", "solve_complex", "solve_several"]
+)
+def test_the_sparse_kernels_are_kept_and_need_no_numba(handler, monkeypatch):
+    native._linked(handler)
+    monkeypatch.setattr(native, "_compiled", None)
+    assert native._linked.__wrapped__(handler)[0]
