@@ -21,7 +21,14 @@ from odesens.integrators.runge_kutta import RungeKutta, Tableau
 from odesens.methods.calls.disk_cache import enable_compilation_cache
 from odesens.methods.calls.entry import gradient, hessian, hvp, sensitivities, solve, value
 from odesens.methods.calls.functional import functional
-from odesens.methods.continuous import DSOA, Adjoint, DirectDifferentiation, Hybrid
+from odesens.methods.continuous import (
+    DSOA,
+    Adjoint,
+    Backsolve,
+    DirectDifferentiation,
+    Hybrid,
+    QuadratureAdjoint,
+)
 from odesens.methods.differences import FiniteDifference, FiniteDifferenceAdjoint
 from odesens.methods.discrete import (
     BinomialAdjoint,
@@ -51,14 +58,14 @@ _LAZY = {
 }
 
 __all__ = [
-    "BDF", "DSOA", "ESDIRK4", "GMRES", "RK4", "AccuracyWarning", "Adjoint", "BinomialAdjoint", "Comparison",
-    "DirectDifferentiation", "DiscreteAdjoint", "DiscreteForward", "DiscreteHybrid", "Dop853", "Dopri5",
-    "Equilibrium", "Event", "FiniteDifference", "FiniteDifferenceAdjoint", "FitResult", "Hybrid",
+    "BDF", "DSOA", "ESDIRK4", "GMRES", "RK4", "AccuracyWarning", "Adjoint", "Backsolve", "BinomialAdjoint",
+    "Comparison", "DirectDifferentiation", "DiscreteAdjoint", "DiscreteForward", "DiscreteHybrid", "Dop853",
+    "Dopri5", "Equilibrium", "Event", "FiniteDifference", "FiniteDifferenceAdjoint", "FitResult", "Hybrid",
     "InputError", "Integral", "Integrator", "LeastSquares", "Likelihood", "LinearSolver", "Method", "Problem",
-    "Radau5", "Result", "RungeKutta", "Sampled", "Solution", "SolveError", "Step", "Tableau", "Terminal",
-    "TimedEvent", "Tsit5", "Unrolled", "compare", "enable_compilation_cache", "fit", "functional", "gradient",
-    "hessian", "hvp", "read_petab", "read_table", "register_method", "sensitivities", "solve", "value",
-    "wait_for_optimiser",
+    "QuadratureAdjoint", "Radau5", "Result", "RungeKutta", "Sampled", "Solution", "SolveError", "Step",
+    "Tableau", "Terminal", "TimedEvent", "Tsit5", "Unrolled", "compare", "enable_compilation_cache", "fit",
+    "functional", "gradient", "hessian", "hvp", "read_petab", "read_table", "register_method",
+    "sensitivities", "solve", "value", "wait_for_optimiser",
 ]  # fmt: skip
 
 
