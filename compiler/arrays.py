@@ -70,6 +70,8 @@ class Array:
     cost, flat = 1, True
     transposes: "tuple[Array, Sequence[int]] | None" = None
     reshapes: "Array | None" = None
+    columns: "Array | int" = 0
+    """A copy with its last axis first; until there is one, the number of columns asked for."""
 
     def __init__(self, shape: Sequence[int], dtype: np.dtype[Any], **content: Any) -> None:
         self.shape, self.dtype, self.size, self.home = (
@@ -168,7 +170,12 @@ class Array:
         elif self.flat and dense:
             sweep([self.size], lambda i: indices.store(buffer, offset + i[0], self.at_flat(i[0])))
         else:
-            sweep(self.shape, lambda i: indices.store(buffer, offset_of(i, strides, offset), self.at(i)))
+            spaced = [axis for axis, stride in enumerate(strides) if stride != 1]
+            sweep(
+                self.shape,
+                lambda i: indices.store(buffer, offset_of(i, strides, offset), self.at(i)),
+                serial=spaced,
+            )
 
     def at_flat(self, position: Position) -> Scalar:
         """An element of a flat array."""

@@ -1,10 +1,12 @@
 """A jaxpr as one list of operations: calls are inlined, equal operations shared, and unused ones dropped."""
 
 import collections
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.core import Tracer
 from jax.extend.core import Literal
@@ -19,9 +21,18 @@ CALLS = {
     "custom_vmap_call": "call",
     "checkpoint": "jaxpr",
     "remat2": "jaxpr",
+    "eval_jaxpr": "call_jaxpr",
 }
 """Primitives that only call a jaxpr, and the parameter that holds it."""
-IDENTITIES = {"stop_gradient", "copy", "optimization_barrier", "name", "device_put", "sharding_constraint"}
+IDENTITIES = {
+    "stop_gradient",
+    "copy",
+    "optimization_barrier",
+    "name",
+    "stage",
+    "device_put",
+    "sharding_constraint",
+}
 THREADED = "odesens_map_in_threads"
 """The name of a jitted function whose scan may share its turns among threads."""
 
@@ -84,6 +95,9 @@ class Graph:
         name, params = equation.primitive.name, equation.params
         if name in CALLS:
             return self._inline(params[CALLS[name]], inputs, params.get("name") == THREADED)
+        if name == "call_hi_primitive":  # Such as searchsorted, which JAX writes in other primitives.
+            expanded = jax.make_jaxpr(functools.partial(equation.primitive.to_lojax, **params))
+            return self._inline(expanded(*(v.aval for v in equation.invars)), inputs)
         if name == "scan" and threaded:
             params = params | {"threaded": True}
         if name == "custom_linear_solve":

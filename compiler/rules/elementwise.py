@@ -117,6 +117,15 @@ def _select_n(which: Value, *cases: Scalar) -> Scalar:
     return chosen
 
 
+def _of_half_turns(cosine: bool, x: Value) -> Scalar:
+    """sin(pi x) or cos(pi x). Whole half turns are taken off first, which is exact."""
+    turns = _exact("rint")(x)
+    rest, pairs = subtract(x, turns), multiply(turns, _like(x, 0.5))
+    rest = subtract(_like(x, 0.5), scalars.absolute(rest)) if cosine else rest
+    sine = library("libm.sin", multiply(rest, _like(x, np.pi)))
+    return select(compare("eq", pairs, _exact("rint")(pairs)), sine, negate(sine))
+
+
 def _digamma(x: Value) -> Scalar:
     return select(compare("eq", x, _like(x, 0)), _like(x, np.nan), library("special.psi", x))
 
@@ -130,6 +139,8 @@ _enter(
         "min": scalars.minimum,
         "clamp": lambda low, x, high: scalars.minimum(scalars.maximum(x, low), high),
         "sign": _sign,
+        "fmuladd": lambda a, b, c: add(multiply(a, b), c),
+        "polynomial": lambda x, *cs: functools.reduce(lambda total, c: add(multiply(total, x), c), cs[::-1]),
         "square": lambda x: multiply(x, x),
         "one_minus_square": lambda x: multiply(add(_like(x, 1), x), subtract(_like(x, 1), x)),
         "floor": _exact("floor"),
@@ -151,7 +162,9 @@ _enter(
     | {name: functools.partial(compare, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")}
     | {f"{n}_to": lambda a, b, n=n: compare(n, ordinal(a), ordinal(b)) for n in ("eq", "lt", "le")}
 )
-_LIBM = "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh exp2 expm1 log1p cbrt erf erfc lgamma"
+_LIBM = (
+    "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh exp2 expm1 log2 log1p cbrt erf erfc lgamma"
+)
 _SPECIAL = {
     "erf_inv": "erfinv",
     "igamma": "gammainc",
@@ -171,6 +184,8 @@ _enter(
         "logistic": lambda x: _reciprocal(add(_like(x, 1), _exp(negate(x)))),
         "pow": functools.partial(library, "libm.pow"),
         "digamma": _digamma,
+        "sinpi": functools.partial(_of_half_turns, False),
+        "cospi": functools.partial(_of_half_turns, True),
     }
     | {name: functools.partial(library, f"libm.{name}") for name in _LIBM.split()}
     | {name: functools.partial(library, f"special.{symbol}") for name, symbol in _SPECIAL.items()},
@@ -204,7 +219,7 @@ def _add(out: Any, a: Array, b: Array, **_: Any) -> Array:
         place = [i + start for i, start in zip(index, part.starts, strict=True)]
         canvas[place] = add(canvas[place], part.array.at(index))
 
-    canvas.sweep(part.array.shape, accumulate)
+    canvas.sweep(part.array.shape, accumulate, [k for k, stride in enumerate(canvas.strides) if stride != 1])
     return canvas.finish()
 
 

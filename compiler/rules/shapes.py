@@ -11,6 +11,8 @@ from odesens.compiler import indices, scalars
 from odesens.compiler.arrays import Array, Part, assemble, filled, offset_of, strides_of, view
 from odesens.compiler.indices import Index, Position
 from odesens.compiler.interpreter import rule
+from odesens.compiler.ir import code
+from odesens.compiler.loops import SMALL
 
 
 def reshaped(x: Array, shape: Sequence[int]) -> Array:
@@ -50,6 +52,18 @@ def transposed(x: Array, permutation: Sequence[int]) -> Array:
     return result
 
 
+def _columns(x: Array) -> Array | None:
+    """A copy with contiguous columns, once many are asked for, as by a scalar model under `vmap`."""
+    if isinstance(x.columns, int):
+        x.columns += 1
+        if x.columns < max(3, x.shape[-1] // 8) or x.parts or not x.cost:
+            return None
+        with code.inside(x.home):
+            x.columns = transposed(x, [len(x.shape) - 1, *range(len(x.shape) - 1)])
+            x.columns.store()
+    return x.columns
+
+
 def window(
     x: Array, starts: Sequence[Position], shape: Sequence[int], steps: Sequence[int] | None = None
 ) -> Array:
@@ -57,6 +71,13 @@ def window(
     steps = steps or [1] * len(shape)
     if tuple(shape) == x.shape and all(step == 1 for step in steps):
         return x
+    if (
+        tuple(shape) == (*x.shape[:-1], 1)
+        and math.prod(shape) > SMALL
+        and (columns := _columns(x))
+        and max(steps) == min(steps) == 1
+    ):
+        return reshaped(window(columns, [starts[-1], *[0] * len(shape[1:])], (1, *shape[:-1])), shape)
     cut = max((axis for axis, n in enumerate(shape) if n != x.shape[axis]), default=0)
     flat = math.prod(shape[:cut]) == 1 and all(step == 1 for step in steps)
     return view(
@@ -117,6 +138,18 @@ def _unstack(out: Any, x: Array, axis: int) -> list[Array]:
 
 @rule("concatenate")
 def _concatenate(out: Any, *xs: Array, dimension: int) -> Array:
+    rank = len(out.shape)
+    if (
+        dimension == rank - 1
+        and len(xs) == out.shape[-1] >= 4
+        and all(x.size * len(xs) == out.size > SMALL * len(xs) for x in xs)
+    ):
+        rows = [Part(reshaped(x, (1, *out.shape[:-1])), on_axis(0, rank, k)) for k, x in enumerate(xs)]
+        columns = assemble((len(xs), *out.shape[:-1]), out.dtype, rows)  # Each is computed in vectors.
+        columns.store()
+        result = transposed(columns, [*range(1, rank), 0])
+        result.columns = columns
+        return result
     starts = itertools.accumulate((x.shape[dimension] for x in xs), initial=0)
     parts = [Part(x, on_axis(dimension, len(x.shape), start)) for x, start in zip(xs, starts, strict=False)]
     return next((x for x in xs if x.shape == out.shape), None) or assemble(out.shape, out.dtype, parts)

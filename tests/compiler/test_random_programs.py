@@ -8,7 +8,7 @@ import pytest
 from agreement import agree, sample
 from jax import lax
 
-SHAPES = [(3, 2), (5, 7), (4, 13), (18, 2), (3, 33)]
+SHAPES = [(3, 2), (5, 7), (4, 13), (18, 2), (14, 5), (3, 33)]
 
 
 def steps(rng, pool, turn, count, depth):
@@ -44,6 +44,7 @@ def steps(rng, pool, turn, count, depth):
         lambda: pick().T.reshape(m, n),
         lambda: jnp.concatenate([pick()[1:].ravel(), pick()[0]]).reshape(m, n),
         lambda: jnp.stack([pick()[::-1].reshape(n, m), pick().T], rng.integers(3)).reshape(2, m, n)[1],
+        lambda: jnp.stack([a[:, k] for a in [pick()] for k in rng.integers(n, size=n)], 1),
         lambda: jnp.roll(pick(), 1, rng.integers(2)),
         lambda: jnp.pad(pick()[1:, 1:], ((0, 1), (1, 0))) + pick(),
         lambda: pick() - pick().mean(rng.integers(2), keepdims=True),

@@ -14,6 +14,7 @@ from odesens.compiler.function import Function
 from odesens.compiler.interpreter import RULES
 
 SHAPES = [(), (0, 3), (2, 3), (37,), (5, 1, 3)]
+NEWER = ("log2", "sinpi", "cospi", "fmuladd", "polynomial")
 MATRICES = [(2, 3), (7, 2), (9, 37), (1, 16)]
 
 
@@ -38,13 +39,19 @@ def ordered(x, y):
 
 
 def floats(x, y):
+    newer = {"log2": [x], "sinpi": [x], "cospi": [x], "fmuladd": [x, y, x], "polynomial": [x, [y, x, y]]}
+    newer = {name: getattr(lax, name)(*args) for name, args in newer.items() if hasattr(lax, name)}
     names = "floor ceil round is_finite sqrt rsqrt exp exp2 expm1 log log1p cbrt logistic erf erfc"
     found = named(names + " sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh", x)
-    found |= named("pow atan2", x, y) | {
-        "even": jnp.round(x),
-        "inverse": x**-2,
-        "int": lax.pow(x, jnp.int32(3)),
-    }
+    found |= (
+        newer
+        | named("pow atan2", x, y)
+        | {
+            "even": jnp.round(x),
+            "inverse": x**-2,
+            "int": lax.pow(x, jnp.int32(3)),
+        }
+    )
     found |= {name: getattr(lax, f"{name}_to_p").bind(x, y) for name in ("eq", "lt", "le")}
     found |= {"bits": lax.bitcast_convert_type(x, f"i{x.dtype.itemsize}"), "softplus": jax.nn.softplus(x)}
     return (
@@ -80,7 +87,7 @@ def special(x, y):
 
 def moves(x, y):
     m, n = x.shape
-    z = x + y
+    z, tall = x + y, jnp.concatenate([x, y])
     return [
         (z.T, z.reshape(n, m), z.T.reshape(m, n), lax.reshape(z, (m * n,), (1, 0)), z.T[:, None].squeeze(1)),
         (z[::-1, 1:], z[:, ::2], z[:1], z[-1], z[:, 1], z[:0], jnp.broadcast_to(z[:, None], (m, 3, n))),
@@ -89,6 +96,7 @@ def moves(x, y):
         [lax.pad(z, y[0, 0], [pad, (1, 2, 0)]) for pad in [(0, 1, 0), (1, 0, 2), (-1, 3, 1), (4, -2, 0)]],
         (jnp.pad(z[:, 1:], ((0, 0), (1, 0))) + jnp.pad(y[:, :1], ((0, 0), (0, n - 1))) + x, z),
         [lax.broadcasted_iota(x.dtype, x.shape, axis) for axis in (0, 1)],
+        (jnp.stack([tall[:, k % n] * tall[:, 0] + k for k in range(5)], 1)[:, 1:], tall[::-1, 1:2]),
         (jnp.diagonal(z), jnp.empty((m, n))[:0], jnp.where(np.eye(m, n) > 0, z, np.arange(n, dtype=x.dtype))),
     ]
 
@@ -256,6 +264,7 @@ def test_no_rule_is_left_out():
     for function, _, dtypes, _ in CASES:
         seen |= operations(jax.make_jaxpr(function)(*inputs([(3, 4)], dtypes.split()[0], False)[0]))
     of_another_jax = {"empty", "empty2", "one_minus_square", "tile", "stack", "unstack"}
+    of_another_jax |= {name for name in RULES if name in NEWER and not hasattr(lax, name)}
     assert set(RULES) - seen - of_another_jax == {"ffi_call"}  # The sparse solver's tests run that.
 
 
@@ -281,3 +290,34 @@ def test_functions_of_vectors_are_right_to_a_few_roundings(name):
         expected = getattr(np, name)(x.astype(np.longdouble)).astype(float)
     found = Function(getattr(lax, name), "native")(x)
     np.testing.assert_allclose(found, expected, rtol=3 * np.finfo(float).eps, atol=np.finfo(float).tiny)
+
+
+def test_common_functions_of_models_need_no_other_rule():
+    """Some of these are primitives of their own in one JAX, and not in another."""
+
+    def model(x, a):
+        grid = jnp.arange(len(x)) / 2
+        root = lax.custom_root(lambda z: z - x, x, lambda f, z: z - f(z), lambda g, y: y)
+        tables = (
+            jnp.interp(x, grid, x),
+            jnp.searchsorted(grid, x),
+            jnp.nonzero(x > 0, size=4),
+            jnp.polyval(a[0], x),
+        )
+        matrices = (
+            jnp.linalg.det(a),
+            jnp.linalg.inv(a),
+            jax.scipy.linalg.expm(a),
+            jnp.einsum("ij,j", a, x[:4]),
+        )
+        smooth = (
+            jax.nn.softmax(x),
+            jax.nn.logsumexp(x),
+            jax.nn.relu(x),
+            jax.checkpoint(jnp.sinc)(x),
+            jnp.frexp(x),
+        )
+        return root, tables, matrices, smooth
+
+    rng = np.random.default_rng(0)
+    agree(model, sample(rng, 14), sample(rng, (4, 4)) / 2, rounding=1e4)
