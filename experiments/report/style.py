@@ -61,6 +61,7 @@ _WORDS = {
     "backsolve": "Backsolve adjoint",
     "quadrature-adjoint": "Quadrature adjoint",
     "cvodes": "CVODES",
+    "discrete-adjoint, default control": "Discrete adjoint, default control",
     "auto": "Automatic choice",
     "bdf": "BDF",
     "radau5": "Radau IIA",

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from odesens.experiments.report.page import Plot
-from odesens.experiments.report.style import new_figure
+from odesens.experiments.report.style import in_words, new_figure
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import crossover, drawing, noise, sweeps, work_precision
 from odesens.experiments.studies.study import Claim, Context, Findings
@@ -71,9 +71,7 @@ def run(context: Context) -> Findings:
     figure, ((axes,),) = new_figure(width=5.2, height=1.1 + 0.15 * len(summary))
     names = summary["problem"] + ", " + summary["quantity"]
     for method, chosen in summary.groupby("chosen", sort=False):
-        axes.plot(
-            chosen["ratio"], chosen.index, **drawing.line(method, linestyle="", label=f"chose {method}")
-        )
+        axes.plot(chosen["ratio"], chosen.index, **drawing.line(method, linestyle="", label=in_words(method)))
         axes.hlines(
             chosen.index, chosen["low"], chosen["high"], colors=drawing.line(method)["color"], linewidth=0.7
         )
@@ -105,7 +103,7 @@ def run(context: Context) -> Findings:
                 dict.fromkeys(["ratio", "low", "high", "worst"], ".2f"),
             )
         },
-        [Plot(drawing.finish(figure, 3), "auto", "The cost of the automatic choice.")],
+        [Plot(drawing.finish(figure, 3), "auto", "The cost of the automatic choice, by the method chosen.")],
         [
             sweeps.READINGS[0],
             f"A method is as accurate if, at the same tolerance, its error is at most {AS_ACCURATE:g} times "

@@ -14,6 +14,7 @@ from odesens.experiments.catalogue.case import make_case
 from odesens.experiments.harness.keys import model_key
 from odesens.experiments.harness.timing import measure, side_by_side
 from odesens.experiments.report.page import Plot
+from odesens.experiments.report.style import in_words
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import convergence, drawing, noise, profiling, sweeps
 from odesens.experiments.studies.study import Claim, Context, Findings, Record
@@ -71,6 +72,7 @@ def _draw(hessians: pd.DataFrame) -> Figure:
         ["Scalar ODEs for a Hessian", "Time for a Hessian (ms)"], sharey=True
     )
     colours = [drawing.line(method)["color"] for method in hessians.index]
+    hessians = hessians.rename(index=in_words)
     counts.barh(hessians.index, hessians["odes"], color=colours, height=0.6, zorder=2)
     counts.plot(hessians["published odes"], hessians.index, **drawing.line(drawing.PUBLISHED, linestyle=""))
     times.barh(hessians.index, 1e3 * hessians["seconds"], color=colours, height=0.6, zorder=2)
