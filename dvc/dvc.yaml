@@ -16,6 +16,7 @@ vars:
       - error-estimate
       - auto
       - adda
+      - petab
 
 stages:
   inputs:

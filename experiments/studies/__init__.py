@@ -20,4 +20,5 @@ STUDIES: dict[str, str] = {
     "error-estimate": "The estimate of a derivative's error against its true error",
     "auto": "The automatic choice against the fastest method that is as accurate",
     "adda": "Petzold et al., section 4: discrete and continuous adjoints on adaptive meshes",
+    "petab": "Published models: the cheapest Hessian, and Hessians against Fisher and BFGS (needs data)",
 }

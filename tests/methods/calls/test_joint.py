@@ -111,3 +111,13 @@ def test_a_failure_names_its_experiment():
         )
     with pytest.raises(ods.InputError, match="experiment 0 must be a Problem"):
         ods.Problem.joint([exact])
+
+
+def test_an_accuracy_is_that_of_the_sum_though_its_shares_cancel():
+    def share(rate):
+        term = ods.Terminal(lambda t, x, p: np.sign(rate) * x)
+        return ods.Problem(lambda t, x, p: -abs(rate) * p[0] * x, 1.0, (0.0, 1.0), term)
+
+    joint = ods.Problem.joint([share(1.0), share(-1.001)])
+    found = ods.value(joint, [1.0], accuracy=1e-6, rtol=1e-4, integrator="dopri5")
+    assert found.error < 1e-6 and found.value == pytest.approx(np.exp(-1) - np.exp(-1.001), rel=1e-6)

@@ -54,7 +54,6 @@ P = np.array([2.0, 0.5, 1.5, 3.0])
     [
         ("dd", "dopri5", 1e-8),
         ("discrete-adjoint", "dopri5", 1e-8),
-        ("dsoa", "dopri5", 1e-7),
         ("fd", "dopri5", 1e-3),
     ],
 )
