@@ -95,7 +95,7 @@ def test_several_problems_twice_with_the_disk_cache_and_then_other_data(monkeypa
     [
         (None, ["robertsen"], "did you mean 'robertson'?"),
         (None, ["absent.py"], "no model file absent.py"),
-        (None, ["data.csv"], "not a Python file"),
+        (None, ["data.csv"], "not a Python or PEtab file"),
         (None, ["model.py"], "--data FILE"),
         (None, ["model.py", "--data", "absent.csv"], "absent.csv"),
         (None, ["decay", "--rtols", "tight"], "--rtols takes numbers"),
