@@ -208,7 +208,8 @@ class Executable:
 
     def _visit(self, number: int, table: int) -> None:
         """Called by the program: for the action of that number, or with -1 so that signals are handled."""
-        if _exiting.is_set() or getattr(_local, "failures", None):
+        left_behind = _exiting.is_set() and threading.current_thread() is not threading.main_thread()
+        if left_behind or getattr(_local, "failures", None):
             raise _Stopped
         if number < 0:
             return

@@ -8,12 +8,13 @@ import functools
 import importlib
 import itertools
 import sys
+import threading
 from collections.abc import Mapping
 from typing import Any
 
 import llvmlite.binding as llvm
 
-_libraries = itertools.count()
+_libraries, _lock = itertools.count(), threading.Lock()
 _SCIPY = {"lapack": "linalg.cython_lapack", "blas": "linalg.cython_blas", "special": "special.cython_special"}
 
 
@@ -79,7 +80,8 @@ def link(code: bytes, imports: Mapping[str, int], *exports: str) -> Any:
         library.import_symbol(name, address)
     for name in exports:
         library.export_symbol(name)
-    return library.link(_linker(), f"odesens{next(_libraries)}")
+    with _lock:  # A second linker would replace the first in the cache, and so free its code.
+        return library.link(_linker(), f"odesens{next(_libraries)}")
 
 
 if __name__ == "__main__":
