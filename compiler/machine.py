@@ -14,6 +14,9 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
+LONGEST = 60_000
+"""The lines beyond which a module gets only a few passes, since LLVM's usual ones would take minutes."""
+
 _libraries, _lock = itertools.count(), threading.Lock()
 _SCIPY = {"lapack": "linalg.cython_lapack", "blas": "linalg.cython_blas", "special": "special.cython_special"}
 
@@ -35,6 +38,13 @@ def _target(level: int) -> Any:
     return llvm.Target.from_triple(triple).create_target_machine(name, features, level, "pic", "small")
 
 
+def _few_passes() -> Any:
+    passes = llvm.create_new_module_pass_manager()
+    for name in ("always_inliner", "sroa", "simplify_cfg", "instruction_combine"):
+        getattr(passes, f"add_{name}_pass")()
+    return passes
+
+
 def translate(text: str, optimise: bool) -> bytes:
     """The object code of a module. Loops are in vectors already, and unrolling them only costs time."""
     target, context = _target(2 * optimise), llvm.create_context()
@@ -46,7 +56,8 @@ def translate(text: str, optimise: bool) -> bytes:
             options.slp_vectorization = True
             options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
             with llvm.create_pass_builder(target, options) as builder:
-                builder.getModulePassManager().run(module, builder)
+                passes = builder.getModulePassManager() if text.count("\n") <= LONGEST else _few_passes()
+                passes.run(module, builder)
         code: bytes = target.emit_object(module)
     return code
 

@@ -128,11 +128,15 @@ def test_an_unknown_call_frame_is_refused(monkeypatch, name, value):
     assert jax.jit(Function(jnp.sin))(1.0) == pytest.approx(np.sin(1))
 
 
-def test_without_a_second_process_code_is_optimised_in_this_one(monkeypatch):
+@pytest.mark.parametrize("longest", [0, machine.LONGEST])
+def test_without_a_second_process_code_is_optimised_in_this_one(monkeypatch, longest):
     monkeypatch.setattr(sys, "executable", "/no/such/python")
-    code, leaves = Function(jnp.square, "native").prepare((3.0,))
+    monkeypatch.setattr(machine, "LONGEST", longest)
+    code, leaves = Function(work, "native").prepare((ROWS[0], 30))
+    plain = code.run(leaves)
     code.executable.optimise()
-    assert (code.executable.optimised, code.run(leaves)) == (True, [9.0])
+    assert code.executable.optimised
+    np.testing.assert_array_equal(code.run(leaves), plain)
 
 
 ENDLESS = """
