@@ -1,6 +1,7 @@
 """First calls, warm calls, memory and the fixed cost of a call, against an earlier revision."""
 
 import argparse
+import contextlib
 import io
 import json
 import os
@@ -22,6 +23,7 @@ from odesens.experiments.catalogue import load
 from odesens.experiments.harness.environment import environment
 
 FORMAT = 1
+ROUNDS = 20
 LIMIT = 1e-5  # The error allowed at the default tolerances.
 
 
@@ -43,18 +45,30 @@ def export(revision: str) -> Path:
     return folder
 
 
-def probe(folder: Path | None, *words: str) -> dict[str, Any]:
-    """Runs `benchmarks.probe` on the odesens in the folder, or on this one."""
-    paths = [str(path) for path in (folder, os.environ.get("PYTHONPATH")) if path]
-    settings = os.environ | {"PYTHONPATH": os.pathsep.join(paths), "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, "-m", "benchmarks.probe", *words]
-    done = subprocess.run(command, cwd=ROOT, env=settings, stdout=subprocess.PIPE, text=True, check=True)
-    found: dict[str, Any] = json.loads(done.stdout)
-    if Path(found.pop("package")).is_relative_to(ROOT / "build") != bool(folder):
-        raise SystemExit("a probe imported the wrong odesens")
-    if found.get("error", 0) > LIMIT:
-        raise SystemExit(f"{' '.join(words)} has an error of {found['error']:.1e}, so its time cannot count")
-    return {name: float(f"{value:.4g}") for name, value in found.items()}
+def probe(sides: dict[str, Path | None], *words: str, rounds: int = ROUNDS) -> dict[str, dict[str, float]]:
+    """Runs `benchmarks.probe` on the odesens in each folder, or for None on this one.
+
+    The sides take turns at their warm calls, so that they meet a machine of changing speed in the same states.
+    """
+    found: dict[str, Any] = {}
+    children: dict[str, Any] = {}
+    command, pipe = [sys.executable, "-m", "benchmarks.probe", *words], subprocess.PIPE
+    with contextlib.ExitStack() as stack:
+        for side, folder in sides.items():
+            paths = [str(path) for path in (folder, os.environ.get("PYTHONPATH")) if path]
+            settings = os.environ | {"PYTHONPATH": os.pathsep.join(paths), "OMP_NUM_THREADS": "1"}
+            child = subprocess.Popen(command, cwd=ROOT, env=settings, stdin=pipe, stdout=pipe, text=True)
+            children[side] = stack.enter_context(child)
+            found[side] = json.loads(children[side].stdout.readline())
+            if Path(found[side].pop("package")).is_relative_to(ROOT / "build") != bool(folder):
+                raise SystemExit("a probe imported the wrong odesens")
+            if found[side].get("error", 0) > LIMIT:
+                raise SystemExit(f"{' '.join(words)} is off by {found[side]['error']:.1e}, so no time can count")
+        for side, child in [*children.items()] * rounds:
+            print(file=child.stdin, flush=True)
+            for name, seconds in json.loads(child.stdout.readline()).items():
+                found[side][name] = min(found[side].get(name, seconds), seconds)
+    return {side: {name: float(f"{x:.4g}") for name, x in figures.items()} for side, figures in found.items()}
 
 
 def main() -> None:
@@ -70,7 +84,7 @@ def main() -> None:
     except subprocess.CalledProcessError as error:
         parser.error(f"git cannot export {arguments.revision}: {error.stderr.decode().strip()}")
     run: dict[str, Any] = {"format": FORMAT, "revision": arguments.revision, **environment(), "problems": {}}
-    run["overhead"] = {side: probe(folder, "overhead") for side, folder in sides.items()}
+    run["overhead"] = probe(sides, "overhead")
     for name in arguments.problems:
         try:
             load(TRACKS[name].entry)
@@ -78,11 +92,10 @@ def main() -> None:
             print(f"{name} is skipped: {missing}")
             continue
         if name == "heat_1600":  # The sparse solver is compiled once for an installation, which is not timed.
-            for folder in sides.values():
-                probe(folder, name, OURS)
-        found = run["problems"][name] = {side: probe(folder, name, OURS) for side, folder in sides.items()}
+            probe(sides, name, OURS, rounds=0)
+        found = run["problems"][name] = probe(sides, name, OURS)
         if choices()[f"{name} hvp diffrax"]["status"] == "ok":
-            found["diffrax"] = probe(None, name, "diffrax")
+            found |= probe({"diffrax": None}, name, "diffrax", rounds=0)
         print(name, found, flush=True)
     arguments.out.parent.mkdir(parents=True, exist_ok=True)
     arguments.out.write_text(json.dumps(run, indent=1) + "\n")
