@@ -47,19 +47,18 @@ class Decision:
     def decide(self, cause: Array, x: Array, watch: Watch) -> tuple[Change, Watch, Array]:
         """The change, the watch but for its signs, and the failure if there is one."""
         model, code = self.flow.model, jnp.zeros((), int)
-        change, parts, after = (
-            Change.none(model, self.flow.part.modes)._replace(cause=cause),
-            Cause.of(model, cause),
-            x,
-        )
+        change = Change.none(model, self.flow.part.modes)._replace(cause=cause)
+        parts = Cause.of(model, cause)
+        after = x
         if model.events or model.switches:
             change = self._approach(change, parts, x, watch.flat)
         if model.events:
             noted = watch.after(parts.event, self.flow.tau, self.elapsed)
             watch, code = select(parts.event >= 0, noted, (watch, code))
-            code = first_failure(
-                code, watch.grazing((parts.event >= 0) & (watch.flat | jnp.isinf(change.speed)))
-            )
+            # Bounces below the tolerance show as a crossing that the model itself leads away from.
+            unresolved = watch.crowding & (change.speed * take(watch.signs, parts.event) > 0)
+            unclear = watch.flat | jnp.isinf(change.speed) | unresolved
+            code = first_failure(code, watch.grazing((parts.event >= 0) & unclear))
         if len(change.chain):
             end = self._chain(change, parts, x, watch.signs)
             change, after = change._replace(chain=end.chain), end.x

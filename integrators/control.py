@@ -14,6 +14,11 @@ from odesens.integrators.system import System
 _FREE_STEPS = 300
 
 
+def most_strictness(rtol: Array) -> Array:
+    """The largest factor by which `Control.strictness` shrinks a tolerance."""
+    return jnp.clip(1e12 * rtol, 1.0, 100.0)
+
+
 @dataclass(frozen=True)
 class Control:
     """Weighs an integrator's error estimates by the system's tolerances. `hold` is that of `Verdict`."""
@@ -63,8 +68,8 @@ class Control:
         """
         if not self.for_derivative:
             return 1.0
-        most = min(2.2 ** (self.integrator.order + 1), 100.0)
-        return jnp.clip(cursor.work[0] / _FREE_STEPS, 1.0, jnp.clip(1e12 * self.rtol, 1.0, most))
+        most = jnp.minimum(2.2 ** (self.integrator.order + 1), most_strictness(self.rtol))
+        return jnp.clip(cursor.work[0] / _FREE_STEPS, 1.0, most)
 
     def _algebraic_weights(self, system: System, size: Array, weights: Array, first: Array) -> Array:
         """Algebraic variables follow from the others, and inherit their errors as noise.

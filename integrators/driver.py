@@ -8,18 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from odesens.core.arrays import EPS, put, take, when, zeros
+from odesens.core.arrays import put, take, when, zeros
 from odesens.core.jets import Jet
 from odesens.core.model.model import Model
-from odesens.core.status import Code, Signs, Status, failing, first_failure
-from odesens.core.timeline import TINY, Segment, Timeline, segment
+from odesens.core.status import Code, Status, failing, first_failure
+from odesens.core.timeline import Segment, Timeline, segment
 from odesens.integrators.changes import Decision
+from odesens.integrators.cuts import cut_short, sampled_until
 from odesens.integrators.flow import Flow
 from odesens.integrators.jumps import Cause, Jump
 from odesens.integrators.protocol import evaluate
 from odesens.integrators.run import Progress, Run
-from odesens.integrators.scan import Scan
 from odesens.integrators.settling import first_modes
+from odesens.integrators.signs import is_on_a_root, signs_of
 from odesens.integrators.stepper import Attempt, Prescribed, Stepper
 from odesens.integrators.system import Forward, on_clock
 from odesens.integrators.tape import Change, Entry, Kind, Mesh, Recorder, Snapshot
@@ -112,18 +113,10 @@ class ForwardPass:
         stuck = (cursor.code == Code.STEP_UNDERFLOW.value) | (cursor.code == Code.NOT_FINITE.value)
         code = failing(stuck & huge, Code.BLOW_UP, failing(progress.running, Code.MAX_STEPS, cursor.code))
         status = Status.of(code, on_clock(self.model, progress.part, cursor.t, self.jet.p)[0])
-        return status.noting(self._signs(progress), progress.watch.doubt if progress.watch else 0)
-
-    def _signs(self, progress: Progress) -> Signs:
-        cursor, tolerances, n = progress.cursor, self.stepper.tolerances, self.model.n
-        last = jnp.abs(cursor.y[:, :n])
-        peak = jnp.where(jnp.isfinite(tolerances.atol)[None], jnp.maximum(cursor.peak[:, :n], last), 0.0)
-        relative = peak / (peak[0] + tolerances.typical())[None]
-        levels = [
-            jnp.max(relative[rows]) ** (1 / order) for order, rows in enumerate(self.jet.levels) if order
-        ]
-        small = (jnp.max(jnp.where(peak[0] > 0, tolerances.atol / size, 0.0)) for size in (peak[0], last[0]))
-        return Signs(jnp.max(jnp.array([1.0, *levels])), next(small), next(small), progress.at_a_root)
+        return status.noting(
+            signs_of(progress, self.jet, self.stepper.tolerances, n),
+            progress.watch.doubt if progress.watch else 0,
+        )
 
     def near(self, tau: Array) -> Array:
         """How near an event must be to `tau` to count as on it."""
@@ -196,17 +189,9 @@ class ForwardPass:
 
     def _jump(self, run: Run) -> Run:
         progress, cursor, model, p = run.progress, run.progress.cursor, self.model, self.jet.p
-        x, planned, watch, code, h = (
-            cursor.y[0, : model.n],
-            self._planned(progress),
-            progress.watch,
-            cursor.code,
-            cursor.h,
-        )
-        flow, elapsed = (
-            Flow(model, self.stepper.solver, progress.part, cursor.t),
-            cursor.t - self.timeline.tau[0],
-        )
+        x, planned, watch = cursor.y[0, : model.n], self._planned(progress), progress.watch
+        code, h, elapsed = cursor.code, cursor.h, cursor.t - self.timeline.tau[0]
+        flow = Flow(model, self.stepper.solver, progress.part, cursor.t)
         decision = Decision(
             flow, self.stepper.tolerances, p, elapsed, self.stepper.span, progress.entries == 0
         )
@@ -252,10 +237,8 @@ class ForwardPass:
 
     def _step(self, run: Run) -> Run:
         progress, old, planned = run.progress, run.progress.cursor, self._planned(run.progress)
-        prescribed, longest = (
-            planned and Prescribed(planned.h, planned.mode, planned.lands),
-            jnp.full((), jnp.inf),
-        )
+        prescribed = planned and Prescribed(planned.h, planned.mode, planned.lands)
+        longest = jnp.full((), jnp.inf)
         if planned is not None:
             progress = progress._replace(part=progress.part._replace(modes=planned.modes))
         elif progress.watch is not None and self.model.switches:
@@ -270,11 +253,13 @@ class ForwardPass:
         )
         cut, reached = jnp.zeros(()), cursor.t
         if self.model.events or self.model.switches:
-            after, cut = self._watch(after, old.t, step, planned)
-            reached = self._reached(after, cut)
-        if self.model.touchy is not None:
+            after, cut = cut_short(self.stepper, after, old.t, step, planned, self.near(cursor.t))
+            reached = sampled_until(self.stepper, self.timeline, after, cut, self.near(after.cursor.t))
+        if (touchy := self.model.touchy) is not None:
             first = step.accepted & (old.elapsed == 0) & ~after.at_a_root
-            after = after._replace(at_a_root=when(first, lambda _: self._touches(after), after.at_a_root))
+            after = after._replace(
+                at_a_root=when(first, lambda _: is_on_a_root(touchy, after, self.jet.p), after.at_a_root)
+            )
 
         samples, count = self._sample(run.samples, progress.samples, step, old.t, reached)
         snapshot = Snapshot(step.h, step.dense, step.stages, old.history.reshape(-1, *old.y.shape))
@@ -289,52 +274,6 @@ class ForwardPass:
             event=after.event,
         )
         return Run(after._replace(samples=count), built, samples, self._record(run, entry), run.offset)
-
-    def _watch(
-        self, progress: Progress, t: Array, step: Attempt, planned: Entry | None
-    ) -> tuple[Progress, Array]:
-        """Ends an accepted step from t at its first event or switch, if it has one."""
-        cursor, watch, code, part = progress.cursor, progress.watch, progress.cursor.code, progress.part
-        assert watch is not None
-        if planned is None:
-            dense = step.dense[:, 0, : self.model.n]
-            scan = Scan(self.model, part, self.jet.p, self.stepper.tolerances, cursor.t, step.h, dense)
-            reach = jnp.where(step.lands, jnp.clip(self.near(cursor.t) / step.h, TINY, 1.0), 0.0)
-            event, cut, signs, modes, flat, grazing = scan.crossing(watch.signs, step.accepted, reach)
-            watch, part = watch._replace(signs=signs, flat=flat), part._replace(modes=modes)
-            code = first_failure(code, watch.grazing(grazing))
-        else:
-            event, cut = planned.event, planned.cut
-        fires = step.accepted & (event >= 0)
-        cut = jnp.where(step.accepted, cut, 0.0)
-        y = jnp.where(fires, evaluate(step.dense, cut), cursor.y)
-        t = jnp.where(cut < -0.5, t + (1 + cut) * step.h, cursor.t + cut * step.h)
-        return progress._replace(
-            cursor=cursor._replace(t=t, y=y, code=code),
-            part=part,
-            next=jnp.where(fires, Kind.JUMP.value, progress.next),
-            event=jnp.where(fires, event, -1),
-            watch=watch,
-        ), cut
-
-    def _reached(self, progress: Progress, cut: Array) -> Array:
-        """The time before which samples are taken from a step.
-
-        One that is near an event waits for its jump. One at the span's start comes before a switch there.
-        """
-        tau, start = progress.cursor.t, self.timeline.times[0]
-        reached = tau - self.near(tau) if self.model.events else tau
-        t = on_clock(self.model, progress.part, tau, self.jet.p)[0]
-        opens = (cut == -1) & (progress.event >= len(self.model.events))
-        opens &= jnp.abs(t - start) <= 16 * EPS * jnp.abs(start) + 2 * TINY
-        return jnp.where(opens, tau + EPS * jnp.abs(tau) + TINY, reached)
-
-    def _touches(self, progress: Progress) -> Array:
-        """Whether the model is on a root of zero. If it stays on one for a while, it is so from a start."""
-        model, p, cursor = self.model.touchy, self.jet.p, progress.cursor
-        assert model is not None
-        rates = model.rates(*on_clock(model, progress.part, cursor.t, p), cursor.y[0, : model.n], p)
-        return jnp.any(jnp.isnan(jnp.concatenate(rates)))
 
     def _sample(
         self, samples: Array, count: Array, step: Attempt, t: Array, reached: Array

@@ -78,14 +78,15 @@ class Jump:
 
     def __init__(self, flow: Flow, tolerances: Tolerances, change: Change | None, x: Array, p: Array) -> None:
         self.model = model = flow.model
+        if model.switches and change is not None and flow.part.modes is not None and change.modes is not None:
+            flow = flow.holding(model.switches.for_an_instant(flow.part.modes))
+            change = change._replace(modes=model.switches.for_an_instant(change.modes))
         self.change, self.before, self.advance = change, flow, jnp.zeros(())
         self.stops, self.code, self.work = jnp.zeros((), bool), jnp.zeros((), int), count()
         if change is not None:
-            self.cause, self.before, self.advance = (
-                Cause.of(model, change.cause),
-                flow.through(x, p),
-                change.advance,
-            )
+            self.cause = Cause.of(model, change.cause)
+            self.before = flow.through(x, p)
+            self.advance = change.advance
             if model.can_stop:
                 self.stops = jnp.any(is_terminal(model, jnp.append(change.chain, self.cause.jump)))
             flow = flow.holding(change.modes)

@@ -60,7 +60,7 @@ class _Piece(NamedTuple):
 
 
 class _Bounds(NamedTuple):
-    """For each function, over the whole step."""
+    """For each function."""
 
     band: Array
     rounding: Array
@@ -95,10 +95,8 @@ class Scan:
 
     def _marks(self, events: object, margins: str | Kind) -> np.ndarray:
         """A mask from its value for the conditions, and from a field or a kind of the switches."""
-        switches, first = (
-            self.model.switches,
-            np.broadcast_to(np.asarray(events, bool), len(self.model.events)),
-        )
+        switches = self.model.switches
+        first = np.broadcast_to(np.asarray(events, bool), len(self.model.events))
         if switches is None:
             return first
         return np.append(
@@ -128,7 +126,10 @@ class Scan:
         bounds = self._bounds(values, slopes)
         signs = jnp.concatenate([signs, jnp.ones(len(no) - events)])
         piece = _Piece(start, end, values, slopes, signs, no, no, ~accepted, jnp.zeros((), int))
-        piece = lax.while_loop(lambda piece: ~piece.done, lambda piece: self._walk(piece, bounds), piece)
+        piece = lax.while_loop(
+            lambda piece: ~piece.done, lambda piece: self._walk(piece, self._on(piece, bounds)), piece
+        )
+        bounds = self._on(piece, bounds)
 
         found, none = jnp.any(piece.fires), (jnp.full((), -1, int), end)
         cause, cut = when(found, lambda _: self._locate(piece, bounds), none)
@@ -148,8 +149,7 @@ class Scan:
             width = band(
                 lambda x: watched(model, modes, self._time(0.0), x, self.p), self.dense[0], self.tolerances
             )
-        late = jnp.maximum(jnp.abs(self.tau), jnp.abs(self.tau - self.h))
-        noise = rounding(width, jnp.max(jnp.abs(slopes), axis=0) / self.h, late, self.tolerances)
+        noise = self._rounding(width, slopes, -1.0, 0.0)
         if model.switches is None or modes is None:
             return _Bounds(width, noise, 0 * width, jnp.ones(len(width), bool))
         events = len(model.events)
@@ -160,6 +160,15 @@ class Scan:
         offset = root_levels(model.switches, modes, (width + 1e4 * noise)[events:])
         loose = jnp.pad(jnp.isnan(modes), (events, 0))
         return _Bounds(width, noise, jnp.pad(offset, (events, 0)), ~rests & ~loose)
+
+    def _rounding(self, width: Array, slopes: Array, start: Array | float, end: Array | float) -> Array:
+        late = jnp.maximum(jnp.abs(self.tau + start * self.h), jnp.abs(self.tau + end * self.h))
+        late = jnp.maximum(late, self.h * jnp.abs(start) / 8)  # s has its own rounding.
+        return rounding(width, jnp.max(jnp.abs(slopes), axis=0) / self.h, late, self.tolerances)
+
+    def _on(self, piece: _Piece, bounds: _Bounds) -> _Bounds:
+        """With the rounding of one piece, where the functions may be far flatter than elsewhere."""
+        return bounds._replace(rounding=self._rounding(bounds.band, piece.slopes, piece.start, piece.end))
 
     def _loosened(self, values: Array, bounds: _Bounds) -> Array:
         """The next step's modes. In its band a kink is the same held or loose, so this needs no new start."""

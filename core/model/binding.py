@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from odesens.core.model.switches import Gauges, Located, Switches, describe
+from odesens.core.model.locating import Located, describe
+from odesens.core.model.switches import Gauges, Switches
 from odesens.core.model.tracing import Traced
 
 Arguments = Callable[[Any, Array], tuple[Sequence[Any], Sequence[Any]]]

@@ -14,8 +14,9 @@ from odesens.core.model import dae
 from odesens.core.model.binding import Binding
 from odesens.core.model.functions import Functions, vector
 from odesens.core.model.identity import digest
+from odesens.core.model.locating import Located
 from odesens.core.model.model import Doses, Model
-from odesens.core.model.switches import Located
+from odesens.core.model.unlocated import unlocated
 from odesens.core.parameters import Layout, join, split
 from odesens.core.problem import Problem
 
@@ -123,7 +124,7 @@ class Blueprint(Functions):
                 f"{_SHOWN.get(name, name)} has a switch that cannot be located: {switch}. If the solution "
                 "crosses it, derivatives may be wrong. Move the comparison out, or declare it as an Event or "
                 "in breakpoints; switches='ignore' then silences this"
-                for switch in located.unlocated()
+                for switch in unlocated(located)
             ]
         if not any(located.kinds for located in found.values()):
             return {}
@@ -149,10 +150,8 @@ class Blueprint(Functions):
 
     def _arguments(self, others: Any, p: Array) -> tuple[Sequence[Any], Sequence[Any]]:
         size = self.layout.size
-        free, fixed = (
-            iter(split(p[size : self.m], [c.shape for c in self.free])),
-            iter(others[len(self.held) :]),
-        )
+        free = iter(split(p[size : self.m], [c.shape for c in self.free]))
+        fixed = iter(others[len(self.held) :])
         captured = [
             next(free).astype(c.dtype) if is_free else next(fixed)
             for c, is_free in zip(self.captured, self._is_free, strict=True)
@@ -164,11 +163,9 @@ class Blueprint(Functions):
         others, size = list(constants[: len(constants) - len(self._packed)]), self.layout.size
         arrays = self.pool.unpacked(constants[len(others) :])
         binding = Binding(self.traced, self._located, arrays, others, self._arguments, stand_in)
-        x0, conditions, doses = (
-            binding.function("x0"),
-            binding.function("condition"),
-            binding.function("doses"),
-        )
+        x0 = binding.function("x0")
+        conditions = binding.function("condition")
+        doses = binding.function("doses")
         counts = [times.size for times in self.traced["doses"].shapes]
         jumps = len(self.events) + np.repeat(np.arange(len(counts)), counts)
         model = Model(

@@ -77,6 +77,10 @@ def _node(node: Node) -> Iterator[str | bytes]:
         raise _IllegibleError
     if "call_jaxpr" in params and node.op.startswith("custom_"):  # A rule beyond the orders that are traced.
         params = {"call_jaxpr": params["call_jaxpr"]}
+    elif node.op == "call_hi_primitive":  # The same.
+        params = {"kind": type(params["_prim"]).__qualname__}
+    elif node.op.startswith("random_"):
+        params = {key: getattr(value, "name", value) for key, value in params.items()}
     plain = not node.parts and _is_plain(tuple(params.values()))
     yield f"{node.op}{node.inputs}{node.outputs}{params if plain else ''}"
     if not plain:

@@ -4,6 +4,7 @@ Calls are inlined, every constant is copied, and derivative rules are traced. So
 afterwards can reach code that is compiled later.
 """
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,12 +21,16 @@ from odesens.core.model.rules import NotLinearError, trace_rule
 _ORDERS = 3
 """Rules are traced to this order. A rule may call its own function, so there is no last one."""
 _CALLS = {"jit", "closed_call", "core_call", "remat2", "checkpoint"}
-_RULES = {"custom_jvp_call", "custom_vjp_call"}
+_RULES = {"custom_jvp_call", "custom_vjp_call", "call_hi_primitive"}
+"""The last is an operation that JAX defines by other ones, with its own derivative, such as `custom_root`."""
 _JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 def body_of(equation: Any) -> Any:
     """The jaxpr of a call, or of a function that has a rule; else None."""
+    if equation.primitive.name == "call_hi_primitive":
+        expanded = functools.partial(equation.primitive.to_lojax, **equation.params)
+        return jax.make_jaxpr(expanded)(*(v.aval for v in equation.invars))
     if equation.primitive.name not in _CALLS | _RULES:
         return None
     return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
@@ -33,6 +38,9 @@ def body_of(equation: Any) -> Any:
 
 def jax_function(equation: Any) -> str | None:
     """The name of the function that the equation calls, if that is one of JAX's own."""
+    if equation.primitive.name == "call_hi_primitive":
+        kind = type(equation.params["_prim"])
+        return kind.__name__.lower() if kind.__module__.startswith("jax.") else None
     body = body_of(equation)
     info = body and getattr(body, "jaxpr", body).debug_info
     return info.func_name if info and (info.func_filename or "").startswith(_JAX) else None
@@ -140,7 +148,7 @@ class Reader:
         if not self.active.isdisjoint(node.inputs):
             self.active.update(outputs)
         summed = node.op in ("add", "reduce_sum") and self._squares.issuperset(node.inputs)
-        if summed or _is_even(node.op, node.params, node.inputs):
+        if summed or is_even(node.op, node.params, node.inputs):
             self._squares.update(outputs)
         if node.op == "sqrt" and node.inputs[0] in self._squares:
             self._norms[outputs[0]] = node.inputs[0]
@@ -185,7 +193,7 @@ class Reader:
 
     def _squared_norm(self, name: str, params: dict[str, Any], inputs: list[int]) -> int | None:
         """If this is an even power of a norm, the sum of squares: only that is smooth at zero."""
-        even = _is_even(name, params, inputs) and name != "dot_general"
+        even = is_even(name, params, inputs) and name != "dot_general"
         return self._norms.get(inputs[0]) if even else None
 
     def _converted(self, value: int, aval: Any) -> list[int]:
@@ -200,7 +208,7 @@ class Reader:
     def _rule(self, equation: Any, inputs: list[int], nodes: list[Node], origin: Origin) -> Sequence[int]:
         active, body = [v in self.active for v in inputs], body_of(equation)
         moving = tuple(i for i, v in enumerate(inputs) if active[i] and is_real(self.shapes[v]))
-        if not moving:
+        if not (moving and any(is_real(v.aval) for v in equation.outvars)):
             return self.nested("call", equation, inputs, nodes, origin, [body], active)
         try:
             rule = trace_rule(equation, moving)
@@ -215,7 +223,7 @@ class Reader:
         return outputs
 
 
-def _is_even(op: str, params: dict[str, Any], inputs: Sequence[int]) -> bool:
+def is_even(op: str, params: dict[str, Any], inputs: Sequence[int]) -> bool:
     """Whether the operation is a square or an even power."""
     twice = op in ("mul", "dot_general") and inputs[0] == inputs[1]
     return twice or op == "square" or (op == "integer_pow" and params["y"] > 0 and params["y"] % 2 == 0)

@@ -33,15 +33,12 @@ def trace_rule(equation: Any, moving: Sequence[int]) -> Any:
 
         return jax.make_jaxpr(rule)(shapes, [shapes[i] for i in moving])
 
-    if equation.primitive.name == "custom_jvp_call":
+    if equation.primitive.name != "custom_vjp_call":
         return traced(_forward)
     try:
         return traced(_transposed)
-    except Exception as error:  # JAX fails in many ways on what it cannot transpose.
-        rule = traced(_row_by_row)
-        if not any(word in str(rule) for word in ("while", "callback")):
-            raise NotLinearError from error
-        return rule
+    except Exception:  # JAX fails in many ways on what it cannot transpose.
+        return traced(_row_by_row)
 
 
 def _forward(call: Callable[..., Any], point: list[Any], tangents: list[Any]) -> Any:
@@ -57,6 +54,8 @@ def _transposed(call: Callable[..., Any], point: list[Any], tangents: list[Any])
 def _row_by_row(call: Callable[..., Any], point: list[Any], tangents: list[Any]) -> Any:
     """For a backward rule that iterates or leaves JAX: the Jacobian, from one call for each row."""
     values, pull_back, outputs = jax.vjp(call, *point, has_aux=True)
+    if not any(word in str(jax.make_jaxpr(pull_back)(values)) for word in ("while", "callback")):
+        raise NotLinearError
     flat, unravel = ravel_pytree(values)
     rows = lax.map(lambda row: ravel_pytree(pull_back(unravel(row)))[0], jnp.eye(flat.size, dtype=flat.dtype))
     return outputs, unravel((rows @ ravel_pytree(tangents)[0]).astype(flat.dtype))

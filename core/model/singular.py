@@ -101,16 +101,16 @@ class Safe(Interpreter):
 
     def evaluate(self, node: Node, args: list[Any]) -> Sequence[Any]:
         """One node's outputs, with no gate."""
-        return [self.root(node, args)] if node in self._roots else super().apply(node, args)
+        return [self.root(node, args, self.stand_in)] if node in self._roots else super().apply(node, args)
 
-    def root(self, node: Node, args: list[Any], flowing: Any = True) -> Array:
+    def root(self, node: Node, args: list[Any], stand_in: Any, flowing: Any = True) -> Array:
         """x^n; or zero, for small x, where it is not `flowing`."""
         x, n = args[0], exponent_of(node, args)
         zero = (jnp.abs(x) < _ZERO) & (n > 0)
         regular = ~zero & (flowing | (x < 0))
         (value,) = super().apply(node, [jnp.where(regular, x, 1.0), *args[1:]])
-        first = jnp.where(n == 1, 1.0, jnp.where(n > 1, 0.0, self.stand_in))
-        second = jnp.where(n == 2, 1.0, jnp.where((n > 2) | (n == 1), 0.0, self.stand_in))
+        first = jnp.where(n == 1, 1.0, jnp.where(n > 1, 0.0, stand_in))
+        second = jnp.where(n == 2, 1.0, jnp.where((n > 2) | (n == 1), 0.0, stand_in))
         small = jnp.where(zero, x, 0.0)
         near = jnp.where(zero, small * (first + second * small), 0.0)
         return jnp.where(regular, value, near.astype(value.dtype))

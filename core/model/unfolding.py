@@ -17,7 +17,7 @@ _LONGEST_TOURNAMENT = 32
 _SMOOTH = {"hypot", "sinc"}
 _SHOWN_IN_BRANCHES = {
     "lt", "le", "gt", "ge", "max", "min", "abs", "sign", "clamp", "floor", "ceil", "round", "rem",
-    "reduce_max", "reduce_min", "sqrt", "pow", "log", "convert_element_type",
+    "reduce_max", "reduce_min", "sqrt", "pow", "log", "convert_element_type", "call_hi_primitive",
 }  # fmt: skip
 
 

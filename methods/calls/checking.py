@@ -111,7 +111,7 @@ class Check:
         size = jnp.max(jnp.abs(found.measured))
         growth = signs.amplification ** max(self.order, 1) * (1 if self.order == 2 else 10)
         against = (rtol * jnp.abs(found.value) + jnp.min(atol)) / jnp.where(size > 0, size, jnp.inf)
-        guess = jnp.maximum(jnp.maximum(rtol * growth, against), signs.smallness)
+        guess = jnp.maximum(jnp.maximum(rtol * growth, against), jnp.minimum(signs.smallness, 1.0))
         return jnp.maximum(10 * guess / tolerated(rtol), 2.0 * self.blind)
 
     def _after(self, kept: Found, stand_in: bool) -> Array:
@@ -124,11 +124,9 @@ class Check:
 
     def _tolerances(self, state: _State) -> tuple[Array, Tolerances]:
         """For the next solve, with their factors on the kept one's. Fixed steps are halved instead."""
-        given, signs, tighter = (
-            self._tolerances_like(),
-            state.kept.status.signs,
-            state.stage == _Stage.TIGHTER.value,
-        )
+        given = self._tolerances_like()
+        signs = state.kept.status.signs
+        tighter = state.stage == _Stage.TIGHTER.value
         on_rtol = jnp.where(given.rtol >= 10 * _TIGHTEST, _TIGHTER, 1 / _TIGHTER)
         far = jnp.minimum(
             1e-6 / signs.smallness, jnp.where((self.request > 0) & (signs.faded > 1e-4), 1e-3, 1.0)
@@ -138,9 +136,7 @@ class Check:
         scales = state.scales * factors
         # Rounding noise in a state that should be zero cannot be resolved, so a bold attempt is cut short.
         steps = jnp.max(state.kept.work[:, 0] + state.kept.work[:, 1])
-        most = jnp.where(
-            factors[1] < factors[0], 30.0 * steps + 3000, given.max_steps * (3 + 3 * state.level)
-        )
+        most = jnp.where(factors[1] < factors[0], 8.0 * steps + 2000, given.max_steps * (3 + 3 * state.level))
         return factors, given._replace(
             rtol=scales[0] * given.rtol,
             atol=scales[1] * given.atol,

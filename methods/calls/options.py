@@ -151,10 +151,8 @@ def learn(options: dict[str, Any], traced: Blueprint, quantity: str, status: Sta
     error = status.announce(options["throw"])
     if not error or options["accuracy"] is not None or options["estimate_error"]:
         return False
-    kind, bar = (
-        _kind(options, quantity),
-        next_bar(float(status.signs.amplification), error, float(options["rtol"])),
-    )
+    kind = _kind(options, quantity)
+    bar = next_bar(float(status.signs.amplification), error, float(options["rtol"]))
     traced.bars[kind], last = bar, traced.bars.get(kind, 0.0)
     return bar != last
 

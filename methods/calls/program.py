@@ -175,10 +175,8 @@ class Program:
 
     def _methods(self, task: Task, settings: Settings) -> list[Method | None]:
         if task.mesh is not None:
-            found, own = (
-                structure(task.mesh.entries.mode),
-                structure(self.integrator.first_mode()),
-            )
+            found = structure(task.mesh.entries.mode)
+            own = structure(self.integrator.first_mode())
             knots = 2 + self.traced.breakpoints + self.traced.samples * task.moving
             expected = task.model.has_events, task.model.switches and (task.model.switches.size,)
             modes = task.mesh.entries.modes

@@ -14,14 +14,17 @@ import numpy as np
 from jax import Array, lax
 
 from odesens.core.accuracy import scales
+from odesens.core.arrays import EPS
 from odesens.core.jets import Jet
 from odesens.core.model.model import Model
 from odesens.core.timeline import Segment
+from odesens.integrators.control import most_strictness
 from odesens.integrators.system import Tolerances, dynamics, on_clock
 from odesens.methods.passes.adjoints import Curvature, Duals, Turn
 
 _SMALL = 0.03
 """How small a second adjoint may be beside the first, or a total beside its adjoint, and be resolved."""
+_ROUNDINGS = 30
 
 
 class Sizes(NamedTuple):
@@ -108,7 +111,9 @@ class Costate:
         adjoints, totals = size[:, : model.n], size[:, model.n :].reshape(len(sizes.objective), -1)
         largest = jnp.max(adjoints * (model.mass * sizes.states)[None], axis=1)
         scale = jnp.maximum(sizes.objective[: len(size)], jnp.maximum(largest, _SMALL * largest[0]))
-        states = self.rtol * adjoints + sizes.floor * scale[:, None] / sizes.states[None]
+        # A fast state's second adjoint is a difference of first ones, whose rounding must not be resolved.
+        noise = _ROUNDINGS * EPS * most_strictness(self.rtol) * jnp.max(largest)
+        states = self.rtol * adjoints + (sizes.floor * scale[:, None] + noise) / sizes.states[None]
         if model.is_dae:
             multipliers = jnp.max(adjoints * (1 - model.mass)[None], axis=1, keepdims=True)
             states += (1 - model.mass)[None] * self.rtol * jnp.maximum(multipliers, multipliers[:1])

@@ -174,6 +174,8 @@ class Solve:
         if (touchy := self.model.touchy) is not None:
             p, outputs = self.task.p, rows(self.outputs(run), 0)
             touched = [touchy.x0(p), touchy.span(p), touchy.breakpoints(p)]
+            if touchy.before is not None:
+                touched.append(touchy.before.rhs(jnp.zeros(()), self.y0[0, : touchy.n], p))
             if needs_samples:
                 end = self.final_time(run, outputs[1], p)
                 touched.append(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from odesens.core.arrays import take
+from odesens.core.arrays import EPS, take
 from odesens.integrators.protocol import Integrator, evaluate
 from odesens.integrators.tape import Entry, Snapshot
 
@@ -25,6 +25,11 @@ class Interpolant(Protocol):
         """The kept rows at `tau`, which lies in the step at `index`."""
 
 
+def _denoised(value: Array, end: Array) -> Array:
+    """A state that starts a step at zero must not be read as just below it, where a root of it is NaN."""
+    return jnp.where(jnp.abs(value) <= 64 * EPS * jnp.abs(end), 0.0, value)
+
+
 class DenseOutput:
     """The integrator's own polynomial."""
 
@@ -35,7 +40,7 @@ class DenseOutput:
 
     def read(self, tape: Entry, index: Array, tau: Array) -> Array:
         t, h, dense = take((tape.t, tape.h, tape.payload), index)
-        return evaluate(dense, (tau - t) / h - 1)
+        return _denoised(evaluate(dense, (tau - t) / h - 1), dense[0])
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,9 @@ class PastStates:
         weights = jnp.where(used, above / below, 0.0)
         # Differences from the last state, so that a constant is reproduced without rounding.
         last = take(tape.payload, index)[0]
-        return last + sum(weights[j] * (take(tape.payload, back[j])[0] - last) for j in range(1, len(x)))  # type: ignore[no-any-return]
+        return _denoised(
+            last + sum(weights[j] * (take(tape.payload, back[j])[0] - last) for j in range(1, len(x))), last
+        )
 
 
 class Hermite:
