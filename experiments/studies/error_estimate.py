@@ -1,4 +1,4 @@
-"""`estimate_error=True` against the true error, over the reference problems."""
+"""`estimate_error=True` and the automatic check against the true error, over the reference problems."""
 
 from functools import partial
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from odesens.experiments.harness.runner import Question, failure_from
 from odesens.experiments.harness.timing import measure
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
-from odesens.experiments.studies import drawing, sweeps
+from odesens.experiments.studies import alarms, drawing, sweeps
 from odesens.experiments.studies.study import Claim, Context, Findings, Record
 
 PROBLEMS = (
@@ -135,9 +135,11 @@ def run(context: Context) -> Findings:
     judged, cost = judge(results), results["cost"].median()
     share, formats = judged["within"].mean(), {"within 10 times": ".0%", "rtol": ".0e"}
     unfinished = results[results["error"].isna()].groupby(["problem", "status"], sort=False).size()
+    claims, tables, metrics = alarms.run(context, PROBLEMS[:1] if context.quick else (*PROBLEMS, "pollution"))
     return Findings(
         "The estimate of a derivative's error",
-        "How close is the error that estimate_error=True reports to the true one, and what does it cost?",
+        "How close is the error that estimate_error=True reports to the true one, and what does it cost? "
+        "Does an inaccurate result come with a warning, and an accurate one without?",
         results,
         [
             Claim(
@@ -150,8 +152,10 @@ def run(context: Context) -> Findings:
                 bool(cost <= COST),
                 f"median {cost:.2f}; nine in ten under {results['cost'].quantile(0.9):.2f}",
             ),
+            *claims,
         ],
-        {
+        tables
+        | {
             f"by-{by}": Table(_shares(judged, by), f"Estimate over true error, by {by}.", formats)
             for by in ("problem", "rtol", "method")
         },
@@ -170,5 +174,5 @@ def run(context: Context) -> Findings:
                 for (problem, status), count in unfinished.items()
             ),
         ],
-        {"share_within_10": share, "median_cost": cost},
+        {"share_within_10": share, "median_cost": cost} | metrics,
     )
