@@ -39,7 +39,7 @@ def least(call: Callable[[], Any], budget: float = 0.05) -> float:
 
 def product(name: str, contestant: str) -> tuple[dict[str, float], Calls]:
     """A Hessian-vector product with the race's setup: ours at the defaults, a peer at its tolerances."""
-    track, choice = TRACKS[name], choices().get(f"{name} hvp {contestant}", {})
+    track, choice = TRACKS[name], choices(contestant).get(f"{name} hvp", {})
     ours, build = contestant == contestants.OURS, contestants.module(contestant).build
     setup = choice.get("setup", {"integrator": track.integrators[0]})
     case = load(track.entry)

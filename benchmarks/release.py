@@ -94,7 +94,7 @@ def main() -> None:
         if name == "heat_1600":  # The sparse solver is compiled once for an installation, which is not timed.
             probe(sides, name, OURS, rounds=0)
         found = run["problems"][name] = probe(sides, name, OURS)
-        if choices()[f"{name} hvp diffrax"]["status"] == "ok":
+        if choices("diffrax")[f"{name} hvp"]["status"] == "ok":
             found |= probe({"diffrax": None}, name, "diffrax", rounds=0)
         print(name, found, flush=True)
     arguments.out.parent.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""The slow search for each contestant's best setup: `python -m benchmarks.search` updates choices.json.
+"""The slow search for each contestant's best setup: `python -m benchmarks.search` updates choices/.
 
 It times on the CPU clock, which other work on the machine disturbs least. The race runs only the winners.
 """
@@ -12,6 +12,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
+
 from benchmarks import contestants, options
 from benchmarks.contestants import Setup
 from benchmarks.references import error_of
@@ -19,8 +21,6 @@ from benchmarks.tolerances import Tolerance, loosest
 from benchmarks.tracks import QUANTITIES, TARGET_ERROR, TRACKS, Track
 from benchmarks.worker import Capped, Died, Failed, Job, Limits, Worker
 from odesens.estimation.datasets import MissingData
-
-CHOICES = Path(__file__).with_name("choices.json")
 
 
 class Entry(NamedTuple):
@@ -62,9 +62,15 @@ class _Crew:
         self._worker = None
 
 
-def choices() -> dict[str, dict[str, Any]]:
-    """Keyed by "problem quantity contestant"."""
-    return json.loads(CHOICES.read_text()) if CHOICES.exists() else {}
+def choices(contestant: str) -> dict[str, dict[str, Any]]:
+    """Keyed by "problem quantity"."""
+    return json.loads(_file(contestant).read_text()) if _file(contestant).exists() else {}
+
+
+def _file(contestant: str) -> Path:
+    """Only diffrax runs on XLA, so only its winners change with JAX."""
+    version = f"-jax-{jax.__version__}" if contestant == "diffrax" else ""
+    return Path(__file__).with_name("choices") / f"{contestant}{version}.json"
 
 
 def tune(worker: Worker, track: Track, quantity: str, rival: float = math.inf) -> Entry:
@@ -103,22 +109,16 @@ def _timed(worker: Worker, tolerance: Tolerance) -> Entry:
 
 
 def _search(crew: _Crew, track: Track, quantity: str, contestant: str, limits: Limits) -> dict[str, Any]:
-    """The entry of choices.json for one cell."""
-    before = dict(zip(QUANTITIES[1:], QUANTITIES, strict=False)).get(quantity)
-    earlier = choices().get(f"{track.name} {before} {contestant}", {}).get("setup")
+    """The entry of a contestant's choices for one cell."""
+    known = {name: choices(contestant).get(f"{track.name} {name}", {}) for name in QUANTITIES}
+    winners = {name: found["setup"] for name, found in known.items() if "setup" in found}
     module = contestants.module(contestant)
-    # A peer that is far behind an earlier one decides nothing, so it is stopped early and recorded as capped.
-    ahead = (
-        contestants.PEERS[: contestants.PEERS.index(contestant)] if contestant in contestants.PEERS else ()
-    )
-    times = [choices().get(f"{track.name} {quantity} {peer}", {}).get("seconds", math.inf) for peer in ahead]
-    front_runner = min(times, default=math.inf)
     best: dict[str, Any] = {}
     reasons: list[Exception] = []
 
     def attempt(setup: Setup, tolerance: Tolerance | None = None) -> None:
         rival = best.get("seconds", math.inf)
-        cap = min(limits.call, 0.1 + 3 * rival, max(1.0, 3 * front_runner))
+        cap = min(limits.call, 0.1 + 3 * rival)
         try:
             job = contestants.job(contestant, track, quantity, setup)
             with crew.on(job, Limits(limits.build, cap, "cpu")) as worker:
@@ -133,7 +133,7 @@ def _search(crew: _Crew, track: Track, quantity: str, contestant: str, limits: L
         if entry.seconds < (0.9 if tolerance else 1.0) * rival:  # A refinement has to beat the noise.
             best.update(setup=setup, tolerance=entry.tolerance, seconds=float(f"{entry.seconds:.3g}"))
 
-    for setup in module.setups(track, quantity, earlier):
+    for setup in module.setups(track, quantity, winners):
         attempt(setup)
     if best:
         for change in getattr(module, "refinements", lambda *_: [])(track, quantity, best["setup"]):
@@ -150,11 +150,11 @@ def update(track: Track, quantities: Container[str], contestant: str, limits: Li
     """Searches a contestant's cells on one problem, and saves each as it is done."""
     with closing(_Crew()) as crew:
         for quantity in (name for name in track.quantities if name in quantities):
-            print(key := f"{track.name} {quantity} {contestant}", flush=True)
+            print(key := f"{track.name} {quantity}", contestant, flush=True)
             found = _search(crew, track, quantity, contestant, limits)
-            rows = sorted((choices() | {key: found}).items())
+            rows = sorted((choices(contestant) | {key: found}).items())
             lines = ",\n".join(f"{json.dumps(cell)}: {json.dumps(row)}" for cell, row in rows)
-            CHOICES.write_text(f"{{\n{lines}\n}}\n")
+            _file(contestant).write_text(f"{{\n{lines}\n}}\n")
 
 
 def main() -> None:
@@ -163,11 +163,9 @@ def main() -> None:
     parser.add_argument("--missing", action="store_true", help="search only the cells that have no entry")
     arguments = parser.parse_args()
     options.use_data(arguments)
-    known = choices() if arguments.missing else {}
     for name, contestant in product(arguments.problems, arguments.contestants):
-        wanted = [
-            quantity for quantity in arguments.quantities if f"{name} {quantity} {contestant}" not in known
-        ]
+        known = choices(contestant) if arguments.missing else {}
+        wanted = [quantity for quantity in arguments.quantities if f"{name} {quantity}" not in known]
         try:
             update(TRACKS[name], wanted, contestant, Limits(call=arguments.cap))
         except MissingData as missing:

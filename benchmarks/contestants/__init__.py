@@ -1,7 +1,7 @@
 """One module for each library in the race. Each has two functions:
 
-`setups(track, quantity, earlier)` lists the configurations worth trying, given the best one for the quantity
-before; it is empty if the library cannot pose the problem. `build(case, track, quantity, setup)` gives a
+`setups(track, quantity, winners)` lists the configurations worth trying, given the best ones for the other
+quantities; it is empty if the library cannot pose the problem. `build(case, track, quantity, setup)` gives a
 function from a tolerance to a call that returns the quantity as an array, flat in the parameters.
 A module may add `refinements(track, quantity, setup)`: changes to try, in turn, on the search's winner.
 """

@@ -1,4 +1,7 @@
-"""CasADi: CVODES, or IDAS for a DAE, on SX models, with its own sensitivity equations."""
+"""CasADi: CVODES, or IDAS for a DAE, on SX models, with its own sensitivity equations.
+
+Second derivatives may also be differences of its gradients.
+"""
 
 import shutil
 import tempfile
@@ -11,6 +14,7 @@ import numpy as np
 
 from benchmarks.contestants import Setup
 from benchmarks.contestants.casadi_models import MODELS
+from benchmarks.contestants.differences import STEPS, differenced
 from benchmarks.tolerances import Tolerance
 from benchmarks.tracks import Track
 from benchmarks.worker import Call, Solver
@@ -25,17 +29,28 @@ SOLVERS: dict[str, dict[str, Any]] = {
 _JIT = {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O2"]}}
 
 
-def setups(track: Track, quantity: str, earlier: Setup | None) -> list[Setup]:
+def setups(track: Track, quantity: str, winners: dict[str, Setup]) -> list[Setup]:
+    gradient, product = winners.get("gradient"), winners.get("hvp", {})
+    earlier = product if quantity == "hessian" and "step" not in product else gradient
+    exact = _exact(track, quantity, earlier if quantity in ("hvp", "hessian") else None)
+    if quantity in ("value", "gradient") or not gradient:
+        return exact
+    gradient = {key: value for key, value in gradient.items() if key != "jit"}
+    steps = [product.get("step", STEPS[1])] if quantity == "hessian" and track.states > 10 else STEPS[:3]
+    return [gradient | {"step": step} for step in steps] + exact
+
+
+def _exact(track: Track, quantity: str, earlier: Setup | None) -> list[Setup]:
     if track.states > 50:
         solvers = ["bdf-gmres", "adams", "bdf-csparse"]
     else:
         solvers = ["bdf-qr", "bdf-csparse"] if track.stiff else ["adams", "bdf-qr"]
     if quantity == "value":
         return [{"solver": solver} for solver in solvers]
-    if earlier and (quantity == "hessian" or (quantity == "hvp" and track.states > 10)):
+    if earlier and track.states > 10:
         solvers = [earlier["solver"]]
     modes = ["reverse", "forward"] if load(track.entry).p.size <= 25 else ["reverse"]
-    if earlier and quantity == "hessian":
+    if earlier and quantity == "hessian" and track.states > 50:
         modes = [earlier["mode"]]
     elif quantity == "hvp" and track.states > 10 and earlier and earlier["mode"] == "reverse":
         modes = ["reverse"]
@@ -55,11 +70,13 @@ def refinements(track: Track, quantity: str, setup: Setup) -> list[Setup]:
     changes: list[Setup] = [{"steps_per_checkpoint": 1000}] if setup.get("mode") == "reverse" else []
     if "mode" in setup and setup["solver"] in ("bdf-qr", "bdf-csparse") and len(setup) == 2:
         changes.append({"second_order_correction": False})
+    quantity = "gradient" if "step" in setup else quantity
     directions = {"value": 1, "gradient": 2, "hvp": 4, "hessian": 2 * load(track.entry).p.size}[quantity]
     return changes + ([{"jit": True}] if track.states * directions < 100 else [])
 
 
 def build(case: Case, track: Track, quantity: str, setup: Setup) -> Solver:
+    derived = "gradient" if "step" in setup else quantity
     model = MODELS[track.name](case, **({"restarts": True} if setup.get("restarts") else {}))
     options = SOLVERS[setup["solver"]] | {"quad_err_con": True, "max_num_steps": 100_000}
     options |= {
@@ -78,8 +95,10 @@ def build(case: Case, track: Track, quantity: str, setup: Setup) -> Solver:
         integrator = cache(lambda grid: ca.integrator("F", plugin, model.dae, 0.0, grid, options | accuracy))
         with tempfile.TemporaryDirectory() as scratch, chdir(scratch):  # The C files are written here.
             value = model.objective(lambda grid, **inputs: integrator(tuple(grid))(**inputs), p)
-            function = ca.Function("J", [p, u], [ca.densify(_derive(value, p, u, quantity, setup))])
+            function = ca.Function("J", [p, u], [ca.densify(_derive(value, p, u, derived, setup))])
         arguments = [ca.DM(np.asarray(case.p)), ca.DM(np.asarray(case.direction))]
+        if "step" in setup:
+            return differenced(lambda q: function(q, 0).full().ravel(), case, quantity, setup["step"])
         return lambda: function.call(arguments)[0].full().squeeze()
 
     return at

@@ -21,25 +21,22 @@ from odesens.experiments.catalogue import Case, load
 _MAX_STEPS = {"heat_1600": 2048, "pollution": 1024, "van_der_pol": 512, "brusselator": 512}
 
 
-def setups(track: Track, quantity: str, earlier: Setup | None) -> list[Setup]:
-    """Each setup compiles for many seconds, so a solver that lost on the simulation is not tried again."""
+def setups(track: Track, quantity: str, winners: dict[str, Setup]) -> list[Setup]:
     case = load(track.entry)
     if case.problem.mass is not None:
         return []
-    if quantity == "hessian" and earlier:
-        return [earlier]
-    if track.stiff:  # Its implicit solvers have dense Jacobians only, so it solves the PDEs explicitly.
-        solvers = ["Tsit5"] if track.states > 50 else ["Kvaerno5", "Kvaerno4"]
-    else:
-        solvers = ["Tsit5", "Dopri8"]
+    # Its implicit solvers have dense Jacobians only, so it solves the PDEs explicitly.
+    solvers = ["Kvaerno5", "Kvaerno4"] if track.stiff and track.states <= 50 else ["Tsit5", "Dopri8"]
     if quantity == "value":
         return [{"solver": solver} for solver in solvers]
     modes = ["forward", "reverse"] if case.p.size <= 100 else ["reverse"]
-    if track.states * case.p.size < 100 or (
-        earlier and earlier.get("mode") == "forward" and case.p.size <= 25
+    if quantity == "hessian" and "hvp" in winners:
+        modes = [winners["hvp"]["mode"]]
+    elif track.states * case.p.size < 100 or (
+        quantity == "hvp" and winners.get("gradient", {}).get("mode") == "forward" and case.p.size <= 25
     ):
         modes = ["forward"]  # So few tangents cost less than storing steps, and nesting widens the gap.
-    return [{"solver": earlier["solver"] if earlier else solvers[0], "mode": mode} for mode in modes]
+    return [{"solver": solver, "mode": mode} for solver in solvers for mode in modes]
 
 
 def build(case: Case, track: Track, quantity: str, setup: Setup) -> Solver:

@@ -11,7 +11,7 @@ from benchmarks.worker import Call, Solver
 from odesens.experiments.catalogue import Case
 
 
-def setups(track: Track, quantity: str, earlier: Setup | None) -> list[Setup]:
+def setups(track: Track, quantity: str, winners: dict[str, Setup]) -> list[Setup]:
     return [{"integrator": name} for name in track.integrators]
 
 

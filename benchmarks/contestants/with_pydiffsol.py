@@ -1,23 +1,21 @@
 """pydiffsol, compiled by LLVM. It has no second derivatives: those are differences of its gradients."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pydiffsol as ds
 
 from benchmarks.contestants import Setup
+from benchmarks.contestants.differences import STEPS, differenced
 from benchmarks.contestants.diffsl_models import MODELS, Model
 from benchmarks.tolerances import Tolerance
 from benchmarks.tracks import Track
 from benchmarks.worker import Call, Solver
-from odesens.core.accuracy import scales
 from odesens.experiments.catalogue import Case, load
 
-STEPS = (1e-5, 1e-4, 1e-3, 1e-6)  # Of the differences, relative to each parameter.
 
-
-def setups(track: Track, quantity: str, earlier: Setup | None) -> list[Setup]:
+def setups(track: Track, quantity: str, winners: dict[str, Setup]) -> list[Setup]:
+    earlier = winners.get("hvp" if quantity == "hessian" else "gradient")
     if quantity == "hessian" and earlier and load(track.entry).p.size > 10:
         return [earlier | {"step": step} for step in dict.fromkeys([earlier["step"], STEPS[1]])]
     if quantity == "hessian" and earlier:
@@ -63,10 +61,8 @@ def build(case: Case, track: Track, quantity: str, setup: Setup) -> Solver:
     gradient = partial(_forward if setup.get("mode") == "forward" else _reverse, ode, model)
     if quantity in ("value", "gradient"):
         call = partial(partial(_value, ode, model) if quantity == "value" else gradient, p)
-    elif quantity == "hvp":
-        call = partial(_difference, gradient, p, np.array(case.direction), setup["step"] * scales(p))
     else:
-        call = partial(_hessian, gradient, p, setup["step"] * scales(p))
+        call = differenced(gradient, case, quantity, setup["step"])
 
     def at(tolerance: Tolerance) -> Call:
         ode.rtol, ode.atol = tolerance
@@ -98,15 +94,3 @@ def _reverse(ode: ds.Ode, model: Model, p: np.ndarray) -> np.ndarray:
         return np.ravel(ode.solve_continuous_adjoint(p / model.scale, model.times[-1])[1]) / model.scale
     solution, checkpoint = ode.solve_adjoint_fwd(p / model.scale, model.times)
     return np.ravel(ode.solve_adjoint_bkwd(solution, checkpoint, _slope(model, solution.ys))) / model.scale
-
-
-def _difference(
-    gradient: Callable[..., np.ndarray], p: np.ndarray, u: np.ndarray, steps: np.ndarray
-) -> np.ndarray:
-    h = 1 / np.max(np.abs(u) / steps)
-    return (gradient(p + h * u) - gradient(p - h * u)) / (2 * h)
-
-
-def _hessian(gradient: Callable[..., np.ndarray], p: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    columns = np.array([_difference(gradient, p, u, steps) for u in np.eye(p.size)])
-    return (columns + columns.T) / 2
