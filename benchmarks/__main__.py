@@ -16,7 +16,7 @@ from benchmarks.summary import ROOT, Results, report
 from odesens.experiments.harness.environment import environment
 
 SUITES = ("race", "overheads", "large", "growth")
-FORMAT = 1
+FORMAT = 2
 
 
 def parser() -> argparse.ArgumentParser:
@@ -104,7 +104,7 @@ def _earlier(out: Path, record: dict[str, Any], fresh: bool) -> tuple[list[cells
     processors = {found["hardware"]["processor"] for found in (setting, record)}
     if setting["format"] != FORMAT or setting["versions"] != record["versions"] or len(processors) > 1:
         parser().error(
-            f"{out} was measured with other versions or hardware; add --fresh or choose another --out"
+            f"{out} was measured with other versions, hardware or methods; add --fresh or choose another --out"
         )
     return earlier, old
 

@@ -2,7 +2,7 @@
 
 import csv
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, astuple, dataclass, fields
 from pathlib import Path
 
 
@@ -11,7 +11,7 @@ class Cell:
     """One measurement. `variant` tells apart those of one contestant, problem and quantity.
 
     `status` is "ok", "capped" (a call takes at least `bound` seconds), "inaccurate" (no tolerance reaches the
-    error), "failed", "unsupported", or "skipped" (the search found another peer faster).
+    error), "failed" or "unsupported". `seconds` is the median of the rounds, between the ends of its 95% interval.
     """
 
     suite: str
@@ -21,6 +21,8 @@ class Cell:
     variant: str = ""
     status: str = "failed"
     seconds: float | None = None
+    seconds_low: float | None = None
+    seconds_high: float | None = None
     bound: float | None = None
     error: float | None = None
     rtol: float | None = None
@@ -42,21 +44,9 @@ def fastest(cells: Iterable[Cell], **wanted: str) -> Cell | None:
 
 
 def merged(old: list[Cell], new: list[Cell]) -> list[Cell]:
-    """A race entry replaces all its old variants, lest a stale one stay best. A skip replaces nothing."""
-
-    def key(cell: Cell) -> tuple[str, ...]:
-        return (
-            cell.suite,
-            cell.problem,
-            cell.quantity,
-            cell.contestant,
-            "" if cell.suite == "race" else cell.variant,
-        )
-
-    known = {key(cell) for cell in old}
-    new = [cell for cell in new if cell.status != "skipped" or key(cell) not in known]
-    renewed = {key(cell) for cell in new}
-    return [cell for cell in old if key(cell) not in renewed] + new
+    """The old cells that were not measured again, and the new."""
+    renewed = {astuple(cell)[:5] for cell in new}
+    return [cell for cell in old if astuple(cell)[:5] not in renewed] + new
 
 
 def write(cells: Iterable[Cell], path: Path) -> None:

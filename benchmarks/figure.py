@@ -28,7 +28,9 @@ def draw(cells: list[Cell], path: Path) -> None:
     for axes, (quantity, title) in zip(panels, _TITLES.items(), strict=True):
         for contestant, (colour, marker) in _STYLES.items():
             for row, name in enumerate(TRACKS):
-                own = select(cells, suite="race", problem=name, quantity=quantity, contestant=contestant)
+                own = select(
+                    cells, suite="race", problem=name, quantity=quantity, contestant=contestant, variant=""
+                )
                 if best := fastest(own):
                     face = "none" if "step=" in best.setup else colour
                     axes.plot(1e3 * best.seconds, row, marker, color=colour, markerfacecolor=face)

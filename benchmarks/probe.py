@@ -25,7 +25,6 @@ from benchmarks.tracks import TRACKS
 from benchmarks.worker import finish_compiling, peak_mib, start_backend
 from odesens.experiments.catalogue import load
 
-
 Calls = dict[str, Callable[[], Any]]
 
 

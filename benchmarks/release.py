@@ -63,7 +63,9 @@ def probe(sides: dict[str, Path | None], *words: str, rounds: int = ROUNDS) -> d
             if Path(found[side].pop("package")).is_relative_to(ROOT / "build") != bool(folder):
                 raise SystemExit("a probe imported the wrong odesens")
             if found[side].get("error", 0) > LIMIT:
-                raise SystemExit(f"{' '.join(words)} is off by {found[side]['error']:.1e}, so no time can count")
+                raise SystemExit(
+                    f"{' '.join(words)} is off by {found[side]['error']:.1e}, so no time can count"
+                )
         for side, child in [*children.items()] * rounds:
             print(file=child.stdin, flush=True)
             for name, seconds in json.loads(child.stdout.readline()).items():

@@ -1,22 +1,19 @@
-"""The pytest plugin: it selects the tests, and lets pytest-benchmark time calls that run in a worker."""
+"""The pytest plugin: it selects the tests, and hands pytest-benchmark the times of calls that ran in workers."""
 
 import argparse
-import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, replace
+from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 import pytest
 
 from benchmarks.cells import Cell
 from benchmarks.contestants import OURS
-from benchmarks.tolerances import Tolerance
+from benchmarks.rounds import Run, time_together
 from benchmarks.tracks import TARGET_ERROR
-from benchmarks.worker import Capped, Died, Failed, Job, Limits, Run, Worker
+from benchmarks.worker import Limits
+from odesens.experiments.harness.timing import Time
 
-_ROUND, _BUDGET, _MOST_ROUNDS = 2e-3, 0.6, 40
 _elapsed = 0.0
 
 
@@ -25,93 +22,59 @@ def worker_time() -> float:
     return _elapsed
 
 
+def case(run: Run, long: bool = False) -> Any:
+    """A run as the parameter of a test."""
+    cell = run.cell
+    name = "-".join(filter(None, (cell.problem, cell.quantity, cell.contestant, cell.variant)))
+    return pytest.param(run, id=name, marks=[pytest.mark.long] if long else [])
+
+
 class Stopwatch:
     """The `stopwatch` fixture. One test fills one cell."""
 
-    def __init__(self, benchmark: Any, arguments: argparse.Namespace, cells: list[Cell]) -> None:
-        self.short: bool = arguments.short
-        self._benchmark, self._cells = benchmark, cells
-        self._limits = Limits(call=arguments.cap, clock=arguments.clock)
+    def __init__(self, benchmark: Any, plugin: "Plugin") -> None:
+        self._benchmark, self._plugin = benchmark, plugin
+        self.limits = Limits(call=plugin.arguments.cap, clock=plugin.arguments.clock)
 
     def record(self, cell: Cell) -> None:
-        self._cells.append(cell)
+        self._plugin.cells.append(cell)
 
-    @contextmanager
-    def worker(self, cell: Cell, job: Job, patience: float = 1.0) -> Iterator[Worker]:
-        """A peer's failure and any time limit are results. Only our own failure fails the test."""
-        self.record(cell)
-        try:
-            with Worker(job, replace(self._limits, call=patience * self._limits.call)) as worker:
-                yield worker
-        except Capped as capped:
-            cell.status, cell.bound, cell.note = "capped", capped.bound, str(capped)
-            pytest.skip(cell.note)
-        except (Died, Failed) as failure:
-            cell.status, cell.note = "failed", str(failure)
-            (pytest.fail if cell.contestant == OURS else pytest.skip)(cell.note)
+    def measure(self, run: Run) -> None:
+        """The first test of a group times it all. A peer's failure and any time limit are results."""
+        if group := self._plugin.waiting.pop(run.group, None):
+            time_together(group, self.limits)
+        if not run.samples:
+            self.record(run.cell)
+            ours = run.cell.contestant == OURS and run.cell.status != "capped"
+            (pytest.fail if ours else pytest.skip)(run.cell.note)
+        self.report(run.cell, run.samples, run.limit)
 
-    def first_call(self, cell: Cell, worker: Worker, tolerance: Tolerance) -> Run:
-        building, run = worker.prepare(tolerance), worker.run()
-        cell.first_call_seconds = building + run.seconds
-        cell.rtol, cell.atol = tolerance
-        cell.peak_mib, cell.added_mib = worker.memory()
-        worker.finish_compiling()
-        return run
-
-    def time(self, cell: Cell, worker: Worker) -> np.ndarray:
-        """Times warm calls in rounds, fewer the slower they are, and returns their answer."""
-        probe = worker.run()
-        if probe.seconds > 2 * _BUDGET:
-            self.report(cell, lambda: probe.seconds)
-        else:
-            calls = math.ceil(_ROUND / probe.seconds)
-            rounds = min(max(int(_BUDGET / (calls * probe.seconds)), 3), _MOST_ROUNDS)
-            self.report(cell, lambda: worker.run(calls).seconds, rounds)
-        return probe.answer
-
-    def report(self, cell: Cell, seconds: Callable[[], float], rounds: int = 1) -> None:
-        """The cell gets the least time, since other work on the machine only ever adds to it."""
+    def report(self, cell: Cell, samples: Sequence[float], limit: float = TARGET_ERROR) -> None:
+        """No time counts until its answer has been checked."""
+        left = iter(samples)
 
         def advance() -> None:
             global _elapsed
-            _elapsed += seconds()
+            _elapsed += next(left)
 
+        self.record(cell)
         self._benchmark.group = f"{cell.suite} {cell.problem} {cell.quantity}"
-        self._benchmark.pedantic(advance, rounds=rounds)
-        cell.seconds = self._benchmark.stats.stats.min
-
-    def verify(self, cell: Cell, error: float, limit: float = TARGET_ERROR) -> None:
-        """No time counts until its answer has been checked."""
-        cell.error, cell.status = float(error), "ok" if error <= limit else "inaccurate"
+        self._benchmark.pedantic(advance, rounds=len(samples))
+        cell.seconds, cell.seconds_low, cell.seconds_high, _ = Time.of(samples)
+        cell.status = "ok" if cell.error <= limit else "inaccurate"
         self._benchmark.extra_info.update({key: value for key, value in asdict(cell).items() if value})
-        assert error <= limit, f"the error is {error:.1e}, over {limit:.0e}"
-
-    def measure(
-        self,
-        cell: Cell,
-        job: Job,
-        tolerance: Tolerance,
-        error: Callable[[np.ndarray], float],
-        limit: float = TARGET_ERROR,
-        patience: float = 1.0,
-    ) -> None:
-        """All of the above at a given tolerance."""
-        with self.worker(cell, job, patience) as worker:
-            self.first_call(cell, worker, tolerance)
-            answer = self.time(cell, worker)
-            if cell.suite == "growth":
-                cell.call_mib = worker.call_memory()
-        self.verify(cell, error(answer), limit)
+        assert cell.error <= limit, f"the error is {cell.error:.1e}, over {limit:.0e}"
 
 
 class Plugin:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments = arguments
         self.cells: list[Cell] = []
+        self.waiting: dict[str, list[Run]] = {}
 
     @pytest.fixture
     def stopwatch(self, benchmark: Any) -> Stopwatch:
-        return Stopwatch(benchmark, self.arguments, self.cells)
+        return Stopwatch(benchmark, self)
 
     def pytest_configure(self, config: pytest.Config) -> None:
         config.addinivalue_line("markers", "long: left out by --short")
@@ -120,12 +83,14 @@ class Plugin:
     def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
         items[:] = filter(self._wanted, items)
 
+    def pytest_collection_finish(self, session: pytest.Session) -> None:
+        for run in filter(None, (item.callspec.params.get("run") for item in session.items)):
+            self.waiting.setdefault(run.group, []).append(run)
+
     def _wanted(self, item: pytest.Item) -> bool:
-        given, arguments = item.callspec.params if hasattr(item, "callspec") else {}, self.arguments
+        given, arguments = item.callspec.params, self.arguments
+        cell = given["run"].cell if "run" in given else given["cell"]
         if arguments.short and item.get_closest_marker("long"):
             return False
-        if "track" in given and not (
-            given["track"].name in arguments.problems and given["quantity"] in arguments.quantities
-        ):
-            return False
-        return given.get("contestant", OURS) in arguments.contestants
+        raced = cell.problem in arguments.problems and cell.quantity in arguments.quantities
+        return cell.contestant in arguments.contestants and (raced or cell.suite != "race")

@@ -2,13 +2,15 @@
 
 from functools import partial
 
+import numpy as np
 import pytest
 
 from benchmarks import jobs
 from benchmarks.cells import Cell
 from benchmarks.contestants import OURS
 from benchmarks.references import closed_form_error, control_error
-from benchmarks.stopwatch import Stopwatch
+from benchmarks.rounds import Run
+from benchmarks.stopwatch import Stopwatch, case
 from benchmarks.tolerances import DEFAULT
 from odesens.experiments.catalogue import heat, van_der_pol
 
@@ -20,14 +22,20 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("variant", ["base", "tenfold"])
-@pytest.mark.parametrize("family", FAMILIES)
-def test_growth(stopwatch: Stopwatch, family: str, variant: str) -> None:
+def _run(family: str, variant: str) -> Run:
     builder, base, tenfold, integrator = FAMILIES[family]
     size = base if variant == "base" else tenfold
-    case = builder(size)
-    error = partial(closed_form_error, case) if case.exact else partial(control_error, "hvp")
+
+    def error(found: np.ndarray) -> float:
+        built = builder(size)
+        return closed_form_error(built, found) if built.exact else control_error("hvp", found)
+
     cell = Cell("growth", family, "hvp", OURS, variant, setup=f"{builder.__name__}({size:g}) {integrator}")
-    stopwatch.measure(
-        cell, jobs.ours(partial(builder, size), "hvp", integrator=integrator), DEFAULT, error, 1e-4
+    return Run(
+        family, cell, jobs.ours(partial(builder, size), "hvp", integrator=integrator), DEFAULT, error, 1e-4
     )
+
+
+@pytest.mark.parametrize("run", [case(_run(name, size)) for name in FAMILIES for size in ("base", "tenfold")])
+def test_growth(stopwatch: Stopwatch, run: Run) -> None:
+    stopwatch.measure(run)

@@ -13,13 +13,24 @@ from typing import Any, NamedTuple
 from benchmarks import cells as csv
 from benchmarks.cells import Cell, fastest, select
 from benchmarks.contestants import OURS, PEERS
-from benchmarks.targets import Outcome, Range, outcomes, speed_up
-from benchmarks.tracks import TRACKS
+from benchmarks.targets import Outcome, Range, break_even, outcomes, speed_up
+from benchmarks.tracks import QUANTITIES, TRACKS
 from odesens.experiments.harness.environment import describe
 
 ROOT = Path(__file__).parents[1]
 RELEASES = ROOT / "reports" / "benchmarks" / "release"
-_ABSENT = {"inaccurate": "misses 1e-6", "failed": "fails", "unsupported": "cannot", "skipped": "slower"}
+_RELEASE_METHOD = """\
+`python -m benchmarks.release` takes a Hessian-vector product on each of the race's problems, with its first
+integrator and otherwise the defaults, in a fresh process on one core.
+
+- A **first call** has no compilation cache. It includes tracing, compiling, the call, and now the second solve that
+  checks a first result. It excludes imports, and building the sparse solver, which an installation does once.
+  diffrax has the setup and the tolerances with which it races.
+- **MiB** is how far the first call raises the peak resident memory. The optimiser's own process is not counted.
+- A **warm call** is the least time of a call with the final code, over 20 rounds in which the two take turns.
+- The **fixed cost** is the whole time of a repeated call that takes ten steps on one state. Each field of a result
+  becomes a JAX array when it is first read, which the next row includes."""
+_ABSENT = {"inaccurate": "misses 1e-6", "failed": "fails", "unsupported": "cannot"}
 
 
 class Results(NamedTuple):
@@ -67,7 +78,9 @@ def _range(ratio: Range | None) -> str:
         return number(ratio.low)
     if ratio.high == math.inf:
         return f"> {number(ratio.low)}"
-    return f"{number(ratio.low)} to {number(ratio.high)}" if ratio.low else f"≤ {number(ratio.high)}"
+    if not ratio.low:
+        return f"≤ {number(ratio.high)}"
+    return f"{number(ratio.middle)} ({number(ratio.low)} to {number(ratio.high)})"
 
 
 def _measured(outcome: Outcome | None) -> str:
@@ -114,21 +127,48 @@ def race(run: Results) -> str:
     for name, track in TRACKS.items():
         for quantity in track.quantities:
             if cells := select(run.cells, suite="race", problem=name, quantity=quantity):
-                ours, lead = select(cells, contestant=OURS), _range(speed_up(cells))
+                ours, default = (select(cells, contestant=OURS, variant=variant) for variant in ("", "bdf"))
                 times = [_time(select(cells, contestant=peer)) for peer in PEERS]
-                best = f"{_time(ours)} {fastest(ours).variant}" if fastest(ours) else _time(ours)
-                rows.append([name, quantity, best, _time(select(ours, variant="bdf")), *times, lead])
-    return _table(["problem", "quantity", "ours, best", "ours, `bdf`", *PEERS, "fastest peer / ours"], rows)
+                best = f"{_time(ours)} {ours[0].setup.removeprefix('integrator=')}" if ours else ""
+                rows.append([name, quantity, best, _time(default), *times, _range(speed_up(cells))])
+    return _table(["problem", "quantity", "ours", "ours, `bdf`", *PEERS, "fastest peer / ours"], rows)
 
 
-def first_calls(run: Results) -> str:
-    def entry(name: str, contestant: str) -> str:
-        cell = fastest(run.cells, suite="race", problem=name, quantity="hvp", contestant=contestant)
+def warm_calls(runs: Sequence[Results]) -> str:
+    """The last run's leads. A loss is in bold."""
+
+    def lead(run: Results, name: str, quantity: str, peers: tuple[str, ...] = PEERS) -> str:
+        ratio = speed_up(select(run.cells, suite="race", problem=name, quantity=quantity), peers)
+        return f"**{_range(ratio)}**" if ratio and ratio.middle < 1 else _range(ratio)
+
+    last = runs[-1]
+    rows = [
+        [
+            name,
+            _time(
+                select(last.cells, suite="race", problem=name, quantity="hvp", contestant=OURS, variant="")
+            ),
+            *(lead(last, name, quantity) for quantity in QUANTITIES),
+            lead(last, name, "hvp", ("casadi",)),
+        ]
+        for name in TRACKS
+    ]
+    header = ["problem", "our product, ms", "simulation", "gradient", "product", "Hessian", "product, CasADi"]
+    return f"{_table(header, rows)}\n\n{last.title}, {describe(last.record)['Hardware']}."
+
+
+def first_calls(runs: Sequence[Results]) -> str:
+    def entry(cells: list[Cell], contestant: str) -> str:
+        cell = fastest(cells, contestant=contestant, variant="")
         return f"{number(cell.first_call_seconds)} s, {cell.added_mib:.0f} MiB" if cell else ""
 
-    names = [name for name in TRACKS if select(run.cells, suite="race", problem=name, quantity="hvp")]
-    rows = [[name, *(entry(name, contestant) for contestant in (OURS, *PEERS))] for name in names]
-    return _table(["problem", "ours", *PEERS], rows)
+    rows = []
+    for name in TRACKS:
+        if cells := select(runs[-1].cells, suite="race", problem=name, quantity="hvp"):
+            calls = break_even(cells, "casadi")
+            shown = "never" if calls == math.inf else number(calls)
+            rows.append([name, *(entry(cells, contestant) for contestant in (OURS, *PEERS)), shown])
+    return _table(["problem", "ours", *PEERS, "calls to overtake CasADi"], rows)
 
 
 def others(run: Results) -> str:
@@ -211,25 +251,36 @@ def report(run: Results) -> str:
     sections = {
         "Targets": targets([run]),
         "The race, in milliseconds at an error of 1e-6": race(run),
-        "First call of a product, and the memory that it adds": first_calls(run),
+        "First call of a product, and the memory that it adds": first_calls([run]),
         "The other suites": others(run),
     }
     legend = (
-        "† Differences of gradients. `slower`: left out by `--short`, because the search found another peer "
-        "more than twice as fast. results.csv has each cell's setup, tolerance and error."
-        "\n\n![The race](race.png)"
+        "Times are medians, and a ratio has its interval in brackets. † Differences of gradients. results.csv has "
+        "each cell's interval, setup, tolerance and error.\n\n![The race](race.png)"
     )
     body = "\n\n".join(f"## {title}\n\n{text}" for title, text in sections.items())
     return f"# Benchmarks\n\n{setting([run])}\n\n{body}\n\n{legend}\n"
 
 
+def overview(runs: Sequence[Results]) -> str:
+    """The targets on each JAX, and the comparison with a release."""
+    links = ", ".join(f"[{run.title}](jax-{run.record['versions']['jax']}/summary.md)" for run in runs)
+    parts = [
+        "# Benchmarks",
+        f"[Performance](../../docs/performance.md) has the method. All the times are in {links}.",
+        setting(runs),
+        "## Targets",
+        "A target is met or missed if all of the ratio's interval is on one side of it, and otherwise undecided.",
+        targets(runs),
+    ]
+    if releases := [json.loads(path.read_text()) for path in sorted(RELEASES.glob("jax-*.json"))]:
+        parts += ["## Against an earlier release", _RELEASE_METHOD, against_release(releases)]
+    return "\n\n".join(parts) + "\n"
+
+
 def fill(page: str, runs: Sequence[Results]) -> str:
     """Replaces what stands between <!-- NAME --> and <!-- /NAME -->. The last run gives the times."""
-    last, caption = runs[-1], f"Measured on {runs[-1].title}.\n\n"
-    blocks = {"setting": setting(runs), "targets": targets(runs)}
-    blocks |= {table.__name__: caption + table(last) for table in (race, first_calls, others)}
-    if releases := [json.loads(path.read_text()) for path in sorted(RELEASES.glob("jax-*.json"))]:
-        blocks["release"] = against_release(releases)
+    blocks = {table.__name__: table(runs) for table in (warm_calls, first_calls)}
     pattern = rf"<!-- ({'|'.join(blocks)}) -->.*?<!-- /\1 -->"
     return re.sub(
         pattern, lambda m: f"<!-- {m[1]} -->\n{blocks[m[1]]}\n<!-- /{m[1]} -->", page, flags=re.DOTALL
@@ -245,10 +296,13 @@ def main() -> None:
     if not folders:
         parser.error("there are no results; run python -m benchmarks first")
     try:
-        page = fill(arguments.page.read_text(encoding="utf-8"), [Results.read(folder) for folder in folders])
+        runs = [Results.read(folder) for folder in folders]
+        page = fill(arguments.page.read_text(encoding="utf-8"), runs)
     except OSError as error:
         parser.error(str(error))
     arguments.page.write_text(page, encoding="utf-8")
+    if not arguments.folders:
+        (RELEASES.parent / "README.md").write_text(overview(runs), encoding="utf-8")
 
 
 if __name__ == "__main__":

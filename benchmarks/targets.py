@@ -21,9 +21,13 @@ GROWTH = {
 
 
 class Range(NamedTuple):
-    """What is known of a ratio. The ends differ when a peer was capped or did not run."""
+    """What is known of a ratio. Its ends come from those of the two times' 95% intervals.
+
+    `middle` is the ratio of the medians. Where a peer was capped or did not run, an end is only a bound.
+    """
 
     low: float
+    middle: float
     high: float
 
 
@@ -56,24 +60,41 @@ def outcomes(cells: list[Cell]) -> list[Outcome]:
 def speed_up(cells: list[Cell], peers: tuple[str, ...] = PEERS) -> Range | None:
     """The fastest peer's time over ours in one cell of the race. Where we have no time, the peer wins."""
     rivals = [cell for cell in cells if cell.contestant in peers]
-    high = min((cell.seconds for cell in select(rivals, status="ok")), default=math.inf)
-    low = min([high, *(cell.bound for cell in select(rivals, status="capped"))])
-    if not select(cells, contestant=OURS) or low == math.inf:
+    times = [(cell.seconds_low, cell.seconds, cell.seconds_high) for cell in select(rivals, status="ok")]
+    times += [(cell.bound, math.inf, math.inf) for cell in select(rivals, status="capped")]
+    if not select(cells, contestant=OURS, variant="") or not times:
         return None
+    low, middle, high = map(min, zip(*times, strict=True))
     # A peer that was not run, or that worked in the search and not now, could have been the fastest.
     lost = any(cell.setup and cell.status in ("failed", "inaccurate") for cell in rivals)
     if lost or len(rivals) < len(peers):
         low = 0.0
-    ours = fastest(cells, contestant=OURS)
-    return Range(low / ours.seconds, high / ours.seconds) if ours else _exactly(0.0)
+    if not (ours := fastest(cells, contestant=OURS, variant="")):
+        return _exactly(0.0)
+    return Range(low / ours.seconds_high, middle / ours.seconds, high / ours.seconds_low)
+
+
+def break_even(cells: list[Cell], peer: str) -> float | None:
+    """The calls after which our time, with the first call's, is less than the peer's."""
+    ours, theirs = (fastest(cells, contestant=name, variant="") for name in (OURS, peer))
+    if not (ours and theirs and ours.first_call_seconds and theirs.first_call_seconds):
+        return None
+    behind, gain = ours.first_call_seconds - theirs.first_call_seconds, theirs.seconds - ours.seconds
+    return 1 if behind <= 0 else math.ceil(1 + behind / gain) if gain > 0 else math.inf
 
 
 def _exactly(ratio: float) -> Range:
-    return Range(ratio, ratio)
+    return Range(ratio, ratio, ratio)
 
 
 def _ratio(top: Cell | None, bottom: Cell | None) -> Range | None:
-    return _exactly(top.seconds / bottom.seconds) if top and bottom else None
+    if not (top and bottom):
+        return None
+    return Range(
+        top.seconds_low / bottom.seconds_high,
+        top.seconds / bottom.seconds,
+        top.seconds_high / bottom.seconds_low,
+    )
 
 
 def _race(cells: list[Cell]) -> Iterator[Outcome]:
@@ -83,21 +104,22 @@ def _race(cells: list[Cell]) -> Iterator[Outcome]:
         subject = f"{name} {quantity}" if quantity in ("hvp", "hessian") else name
         return Outcome(target, subject, speed_up(select(cells, problem=name, quantity=quantity), peers), goal)
 
-    yield against("CasADi's CVODES / ours", "robertson", "hvp", 8, ("casadi",))
+    small, leads = "second order, up to 10 states", []
     for name, track in TRACKS.items():
         for quantity in track.quantities[2:]:
             if track.states <= 10:
-                yield against("second order, up to 10 states: CasADi / ours", name, quantity, 30, ("casadi",))
-                yield against("second order, up to 10 states: fastest peer / ours", name, quantity, 10)
+                yield against(f"{small}: CasADi / ours", name, quantity, 100, ("casadi",))
+                leads.append(against(f"{small}: fastest peer / ours", name, quantity, 3))
+                yield leads[-1]
             else:
                 yield against("second order, larger systems: fastest peer / ours", name, quantity, 3)
         yield against("gradient: fastest peer / ours", name, "gradient", 1)
         if track.stiff:
-            yield against("stiff simulation: fastest peer / ours", name, "value", 1 / 1.5)
-        product, simulation = (
-            fastest(cells, problem=name, quantity=q, contestant=OURS) for q in ("hvp", "value")
-        )
-        yield Outcome("our product / our simulation", name, _ratio(product, simulation), at_most=4)
+            yield against("stiff simulation: fastest peer / ours", name, "value", 1)
+    ratios, mean = [lead.ratio for lead in leads], None
+    if all(ratios):
+        mean = Range(*(math.prod(ends) ** (1 / len(ends)) for ends in zip(*ratios, strict=True)))
+    yield Outcome(leads[0].target, "geometric mean", mean, 10)
 
 
 def _overheads(cells: list[Cell]) -> Iterator[Outcome]:
@@ -108,38 +130,33 @@ def _overheads(cells: list[Cell]) -> Iterator[Outcome]:
         ("first call: ours / diffrax's", "first call", fastest(cells, contestant="diffrax"), 0.5),
         ("first call: second process / first", "second process", ours("first call"), 0.25),
         ("time at 1,000 times the `max_steps`", "max_steps=2000000", ours("max_steps=2000"), NOISE),
+        ("with `estimate_error` / without", "estimate_error=True", ours("estimate_error=False"), 3),
     ):
         yield Outcome(target, "robertson hvp", _ratio(ours(top), bottom), at_most=most)
-    for variant, least in (("vmap", 1.0), ("vmap on two cores", 1.6)):
-        ratio = _ratio(ours("loop"), ours(variant))
-        yield Outcome(f"256 parameter sets: loop / {variant}", "robertson hvp", ratio, at_least=least)
-    for name in dict.fromkeys(cell.problem for cell in cells):
-        ratio = _ratio(ours("estimate_error=True", name), ours("estimate_error=False", name))
-        yield Outcome("with `estimate_error` / without", f"{name} hvp", ratio, at_most=3)
+    yield Outcome("256 parameter sets: loop / `vmap`", "robertson hvp", _ratio(ours("loop"), ours("vmap")), 1)
+    cores = "one core / two"
+    yield Outcome(cores, "robertson `vmap`", _ratio(ours("vmap"), ours("vmap on two cores")), 1.7)
+    for name in ("heat_100", "van_der_pol"):
+        yield Outcome(cores, f"{name} hessian", _ratio(ours("one core", name), ours("two cores", name)), 1.7)
 
 
 def _large(cells: list[Cell]) -> Iterator[Outcome]:
-    def best(problem: str, *variants: str) -> Cell | None:
-        chosen = [cell for cell in cells if cell.variant in variants]
-        return fastest(chosen, problem=problem, contestant=OURS)
+    def ours(problem: str, variant: str) -> Cell | None:
+        return fastest(cells, problem=problem, contestant=OURS, variant=variant)
 
     for name in dict.fromkeys(cell.problem for cell in select(cells, variant="dsoa bdf")):
-        dsoa, simulation = best(name, "dsoa bdf"), fastest(cells, problem=name, quantity="states")
+        dsoa = ours(name, "dsoa bdf")
         for target, top, bottom, most in (
-            ("fastest dSOA / fastest simulation", best(name, "dsoa bdf", "dsoa dopri5"), simulation, 3),
-            ("dSOA / simulation, both `bdf`", dsoa, best(name, "solve bdf"), 3),
-            ("dSOA / `fd-adjoint`, both `bdf`", dsoa, best(name, "fd-adjoint bdf"), 0.7),
-            ("dSOA: two directions / one", best(name, "dsoa twice bdf"), dsoa, 1.4),
+            ("dSOA / simulation", dsoa, ours(name, "solve bdf"), 3),
+            ("dSOA / `fd-adjoint`", dsoa, ours(name, "fd-adjoint bdf"), 0.7),
+            ("dSOA: two directions / one", ours(name, "dsoa twice bdf"), dsoa, 1.4),
         ):
             yield Outcome(target, name, _ratio(top, bottom), at_most=most)
-    product, simulation = (fastest(cells, problem="van_der_pol_2000", quantity=q) for q in ("hvp", "states"))
-    yield Outcome(
-        "best product / fastest simulation", "van_der_pol_2000", _ratio(product, simulation), at_most=6
-    )
-    product = best("heat_1600", "dsoa bdf", "dsoa dopri5", "auto bdf", "auto dopri5")
-    ratio = _ratio(fastest(cells, contestant="casadi"), product)
-    yield Outcome("CVODES with a sparse solver / our best product", "heat_1600", ratio, at_least=3)
-    largest = best("heat_22500", "auto bdf")
+    ratio = _ratio(*(ours("van_der_pol_2000", f"{method} dopri5") for method in ("auto", "solve")))
+    yield Outcome("product / simulation", "van_der_pol_2000", ratio, at_most=6)
+    ratio = _ratio(fastest(cells, contestant="casadi"), ours("heat_1600", "dsoa bdf"))
+    yield Outcome("CVODES with a sparse solver / dSOA", "heat_1600", ratio, at_least=3)
+    largest = ours("heat_22500", "dsoa bdf")
     yield Outcome(
         "peak GiB of one product", "heat_22500", largest and _exactly(largest.peak_mib / 1024), at_most=2
     )

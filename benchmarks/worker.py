@@ -55,7 +55,7 @@ class Limits:
     clock: str = "wall"
 
 
-class Run(NamedTuple):
+class Answer(NamedTuple):
     answer: np.ndarray
     seconds: float
 
@@ -93,7 +93,7 @@ class Worker:
     def __init__(self, job: Job, limits: Limits) -> None:
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(_PRELOADED)
-        self._limits, self._compiling = limits, job.lazy
+        self._limits, self._compiling, self._cores = limits, job.lazy, job.cores
         self._pipe, theirs = context.Pipe()
         self._process = context.Process(target=_serve, args=(theirs, job.cores, limits.clock))
         self._process.start()
@@ -116,11 +116,16 @@ class Worker:
         self._limits, self._compiling = limits, job.lazy
         self._ask("switch", limits.build, 0.0, job)
 
+    def pin(self, pinned: bool) -> None:
+        """Keep the process to its job's cores, as for timing, or let it use any."""
+        if sys.platform == "linux" and self._limits.clock == "wall":
+            self._ask("pin", self._limits.build, 0.0, available_cores()[-self._cores if pinned else 0 :])
+
     def prepare(self, tolerance: Tolerance) -> float:
         """Build whatever this tolerance needs, and return the seconds that it took."""
         return self._ask("prepare", self._limits.build, 0.0, tolerance)
 
-    def run(self, calls: int = 1) -> Run:
+    def run(self, calls: int = 1) -> Answer:
         """The last answer and the mean time of a call."""
         compiling, self._compiling = self._compiling, False
         if compiling:
@@ -177,12 +182,15 @@ class _Session:
         self._call = self._solver(tolerance)
         return self._since(start)
 
-    def run(self, calls: int) -> Run:
+    def run(self, calls: int) -> Answer:
         start = _now()
         for _ in range(calls):
             answer = self._call()
         seconds = self._since(start) / calls
-        return Run(np.asarray(answer, dtype=float), seconds)
+        return Answer(np.asarray(answer, dtype=float), seconds)
+
+    def pin(self, cores: list[int]) -> None:
+        _keep_to(cores)
 
     def memory(self) -> Memory:
         return Memory(peak_mib(), peak_mib() - self._baseline)
@@ -234,9 +242,14 @@ def start_backend(cores: int, release: bool) -> None:
     every = available_cores()
     os.sched_setaffinity(0, every[-cores:])
     jax.devices()
-    for thread in os.listdir("/proc/self/task") if release else []:
+    if release:
+        _keep_to(every)
+
+
+def _keep_to(cores: list[int]) -> None:
+    for thread in os.listdir("/proc/self/task"):
         with suppress(ProcessLookupError):
-            os.sched_setaffinity(int(thread), every)
+            os.sched_setaffinity(int(thread), cores)
 
 
 def _now() -> np.ndarray:
