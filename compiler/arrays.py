@@ -72,6 +72,8 @@ class Array:
     reshapes: "Array | None" = None
     columns: "Array | int" = 0
     """A copy with its last axis first; until there is one, the number of columns asked for."""
+    unwritten = False
+    """Whether a loop that starts from it may leave its memory as it finds it."""
 
     def __init__(self, shape: Sequence[int], dtype: np.dtype[Any], **content: Any) -> None:
         self.shape, self.dtype, self.size, self.home = (

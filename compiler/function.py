@@ -8,6 +8,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
@@ -20,13 +21,28 @@ from jax.extend.core import jaxpr_as_fun
 from odesens.compiler import bridge, machine
 from odesens.compiler.disk import Folder
 from odesens.compiler.executable import Executable
-from odesens.compiler.graph import THREADED
+from odesens.compiler.graph import THREADED, UNWRITTEN
 from odesens.compiler.ir import Unsupported
 from odesens.compiler.lowering import Module, lower
 from odesens.compiler.rules.foreign import Cases
 
 COMPILED, LOADED = "/odesens/compiler/backend_compile_duration", "/odesens/compiler/load_duration"
 """The events that `jax.monitoring` is told of."""
+FOR_OWN_CODE = ContextVar("for_own_code", default=False)
+"""Whether the function being traced will run as our own code, where `unwritten` arrays cost nothing."""
+
+
+def unwritten(shapes: Any, *leading: int) -> Any:
+    """Arrays like those of a PyTree, after the `leading` axes, for a loop that writes before it reads."""
+
+    def one(like: Any) -> Any:
+        def blank() -> Any:
+            return jnp.zeros((*leading, *like.shape), like.dtype)
+
+        blank.__name__ = UNWRITTEN
+        return jax.jit(blank)()
+
+    return jax.tree.map(one, shapes)
 
 
 def map_in_threads(function: Callable[[Any], Any], rows: Any) -> Any:
@@ -153,12 +169,9 @@ class Function:
                 loaded = _kept(Native(Executable(module, code), results), place, now=False)
                 jax.monitoring.record_event_duration_secs(LOADED, time.perf_counter() - start)
                 return loaded
-        with jax.disable_jit(False):
-            jaxpr, results = jax.make_jaxpr(lambda *a: self.function(*tree.unflatten(a)), return_shape=True)(
-                *shapes
-            )
-        start, results = time.perf_counter(), jax.tree.structure(results)
         if backend != "xla":
+            jaxpr, results = self._trace(tree, shapes, True)
+            start = time.perf_counter()
             try:
                 made = Native(Executable(lower(jaxpr)), results)
             except (Unsupported, RecursionError) as lacking:
@@ -169,7 +182,18 @@ class Function:
                 return (
                     _kept(made, place, now=True) if place and _is_portable(made.executable.module) else made
                 )
+        jaxpr, results = self._trace(tree, shapes, False)
         return Xla(jax.jit(jaxpr_as_fun(jaxpr)), shapes, results)
+
+    def _trace(self, tree: Any, shapes: list[Any], own: bool) -> tuple[Any, Any]:
+        token = FOR_OWN_CODE.set(own)
+        try:
+            with jax.disable_jit(False):
+                trace = jax.make_jaxpr(lambda *a: self.function(*tree.unflatten(a)), return_shape=True)
+                jaxpr, results = trace(*shapes)
+        finally:
+            FOR_OWN_CODE.reset(token)
+        return jaxpr, jax.tree.structure(results)
 
 
 @contextlib.contextmanager

@@ -35,6 +35,8 @@ IDENTITIES = {
 }
 THREADED = "odesens_map_in_threads"
 """The name of a jitted function whose scan may share its turns among threads."""
+UNWRITTEN = "odesens_unwritten"
+"""The name of a jitted function whose zeros need not be written."""
 
 
 class Node(NamedTuple):
@@ -93,6 +95,8 @@ class Graph:
 
     def _add(self, equation: Any, inputs: list[int], threaded: bool) -> Sequence[int]:
         name, params = equation.primitive.name, equation.params
+        if name == "jit" and params["name"] == UNWRITTEN:
+            name, params = "unwritten", {"like": equation.outvars[0].aval}
         if name in CALLS:
             return self._inline(params[CALLS[name]], inputs, params.get("name") == THREADED)
         if name == "call_hi_primitive":  # Such as searchsorted, which JAX writes in other primitives.

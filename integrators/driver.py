@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from odesens.compiler.function import unwritten
 from odesens.core.arrays import put, take, when, zeros
 from odesens.core.jets import Jet
 from odesens.core.model.model import Model
@@ -82,7 +83,8 @@ class ForwardPass:
         progress = Progress(cursor, part, self._opening(), none, none, none, t, none, none - 1, watch, no, no)
         tape = None
         if self.recorder is not None:
-            tape = zeros(jax.eval_shape(lambda: self._still(progress, Kind.START, y)), capacity)
+            entry = jax.eval_shape(lambda: self._still(progress, Kind.START, y))
+            tape = (zeros if entry.payload is None else unwritten)(entry, capacity)  # A mesh is shown whole.
         return Run(progress, built, jnp.zeros((len(self.timeline.samples), *y.shape)), tape, none)
 
     def advance(self, run: Run, until: Array | None = None) -> Run:

@@ -64,13 +64,12 @@ class Tableau:
 
     @cached_property
     def short(self) -> "Tableau":
-        """Without the stages that follow the new state."""
+        """Without the stages that follow the new state, and with a straight line for a dense output."""
         size = self.last + 1
-        if size == len(self.a):
+        a, b = self.a[:size, :size], self.b[:size]
+        if size == len(self.a) and len(self.outputs) == 2:
             return self
-        return Tableau(
-            self.a[:size, :size], self.b[:size], self.order, self.errors[:, :size], self.error_order
-        )
+        return Tableau(a, b, self.order, self.errors[:, :size], self.error_order, dense=[b])
 
 
 def _padded(rows: Any, width: int) -> np.ndarray:

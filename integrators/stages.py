@@ -1,6 +1,7 @@
 """Solves a step's stage equation: by substitution if it is explicit, else by a staggered modified Newton."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from odesens.compiler.function import unwritten
 from odesens.core.arrays import EPS, put, take
 from odesens.core.results import count
 from odesens.integrators.newton_matrix import Anchor, Built, NewtonMatrix
@@ -50,6 +52,15 @@ def mix(matrix: np.ndarray, stages: Array) -> Array:
     return matrix[0, 0] * stages if matrix.size == 1 else jnp.tensordot(matrix, stages, 1)
 
 
+def coupled(coupling: np.ndarray, i: Array, base: Array, stages: Array) -> Array:
+    """Row i of base + coupling @ stages. Each row has its own code, which reads no stage of weight zero."""
+
+    def row(number: int) -> Array:
+        return sum((a * stages[j] for j, a in enumerate(coupling[number]) if a), base[number])  # type: ignore[no-any-return]
+
+    return lax.switch(i, [partial(row, number) for number in range(len(coupling))])  # type: ignore[no-any-return]
+
+
 def all_rates(system: System, point: Any, x: Array) -> Array:
     """y' for every level."""
     blocks = system.jet.split(x)
@@ -71,13 +82,13 @@ class ExplicitStages:
 
         def stage(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             k, values = state
-            y = take(base, i) + take(self.coupling, i) @ k
+            y = coupled(self.coupling, i, base, k)
             x = y.reshape(system.jet.size, -1)[:, : system.model.n]
             slope = all_rates(system, system.at(take(self.times, i)), x)
             return put(k, i, c * slope.ravel()), put(values, i, x)
 
-        blank = jnp.zeros((len(base), system.jet.size, system.model.n))
-        k, self.values = lax.fori_loop(0, len(base), stage, (jnp.zeros_like(base), blank))
+        values = jax.ShapeDtypeStruct((len(base), system.jet.size, system.model.n), float)
+        k, self.values = lax.fori_loop(0, len(base), stage, unwritten((base, values)))
         return jnp.asarray(k)
 
     def damp(self, error: Array) -> Array:

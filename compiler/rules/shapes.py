@@ -205,3 +205,10 @@ def _iota(out: Any, dimension: int, **_: Any) -> Array:
 @rule("empty", "empty2")
 def _empty(out: Any, **_: Any) -> Array:
     return filled(out.shape, out.dtype, scalars.number(0, out.dtype))
+
+
+@rule("unwritten")
+def _unwritten(out: Any, **_: Any) -> Array:
+    array = _empty(out)
+    array.unwritten = True
+    return array

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from odesens.compiler.function import unwritten
 from odesens.core.arrays import put, take, when, zeros
 from odesens.core.results import count
 from odesens.integrators.driver import ForwardPass
@@ -53,7 +54,7 @@ class _TwoLevel:
     storage: Storage
 
     def blank(self, flat: Array) -> _Saved:
-        return _Saved(zeros(flat, self.storage.slots), jnp.ones((), int), jnp.zeros((), np.int32))
+        return _Saved(unwritten(flat, self.storage.slots), jnp.ones((), int), jnp.zeros((), np.int32))
 
     def passing(self, saved: _Saved, chunk: Array, flat: Array, wanted: Array, first: Array) -> _Saved:
         return when(first, lambda saved: self._save(saved, chunk, flat), saved)
@@ -126,8 +127,8 @@ def reverse(
     def one_sweep(state: _State) -> _State:
         first, run = state.chunk == _FIRST_PASS, state.run
 
-        def restore(_: Any) -> tuple[Any, Progress]:
-            saved, flat = schedule.load(state.saved, state.chunk)
+        def restore(now: tuple[Any, Progress]) -> tuple[Any, Progress]:
+            saved, flat = schedule.load(now[0], state.chunk)
             return saved, unravel(flat)
 
         saved, progress = when(~first, restore, (state.saved, run.progress))

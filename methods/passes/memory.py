@@ -3,13 +3,14 @@
 import os
 from typing import NamedTuple
 
+from odesens.compiler.function import FOR_OWN_CODE
 from odesens.core.errors import InputError
 from odesens.methods.passes.task import Task
 
 _SHORTEST_CHUNK = 8
 _CHEAP_TAPE = 3 * 2**20
 """Bytes that take no noticeable time to clear."""
-_LARGEST_TAPE = 2**29
+_USUAL_TAPE, _LARGEST_TAPE = 2**27, 2**29
 _COVERED = 8192
 """Steps that the checkpoints should cover before any is dropped."""
 
@@ -87,9 +88,9 @@ def plan(
 ) -> Storage:
     """The storage for tape entries and checkpoints of these sizes.
 
-    With no budget, the tape is as long as can be cleared for free, so that its cost does not depend on
-    `max_steps`, and a pass that outgrows it is replayed from checkpoints like any other. The `binomial`
-    scheme has that many checkpoints, and a tape of one entry.
+    Our own code touches only the entries that it uses, so its tape is long. XLA clears them all, so its
+    tape is as long as can be cleared for free. Neither depends on `max_steps`, and a pass that outgrows its
+    tape is replayed from checkpoints. The `binomial` scheme has that many checkpoints, and one entry.
     """
     if binomial is not None:
         refuse_beyond_limit(task, name, working + (1 + overlap) * entry + binomial * checkpoint)
@@ -98,6 +99,8 @@ def plan(
     few, usual, each = (512, 4096, 32) if task.integrator.implicit else (64, 512, 4)
     chunk = max(min(usual + each * segments, _CHEAP_TAPE // entry), min(few, _LARGEST_TAPE // entry), 32)
     chunk = max(chunk, min(256, 4 * _CHEAP_TAPE // entry))
+    if FOR_OWN_CODE.get():
+        chunk = max(chunk, min(_COVERED + 32 * segments, (task.memory or _USUAL_TAPE) // entry))
     wanted = min(_COVERED // chunk, chunk * entry // (4 * checkpoint))
     slots = 2 * max(wanted // 2, min(_CHEAP_TAPE // (16 * checkpoint), 32), 2)
     if task.memory is None:

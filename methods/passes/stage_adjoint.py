@@ -15,12 +15,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from odesens.compiler.function import unwritten
 from odesens.core.arrays import EPS, put, take
 from odesens.core.jets import Jet
 from odesens.core.results import count
 from odesens.core.timeline import Segment
 from odesens.integrators.newton_matrix import Anchor, Built
-from odesens.integrators.stages import mix, over_stages
+from odesens.integrators.stages import coupled, mix, over_stages
 from odesens.integrators.stepper import Stepper
 from odesens.integrators.system import dynamics, on_clock
 
@@ -97,7 +98,7 @@ class StageAdjoint:
 
         def stage(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             i = stages - 1 - j
-            nu = take(k_bar, i) + jnp.tensordot(take(coupling.T, i), state[1], 1)
+            nu = coupled(coupling.T, i, k_bar, state[1])
             blocks = self.jet.split(nu)
             pulled = [
                 self._pull(level, take(self.times, i), take(self.x, i), blocks[: level + 1])
@@ -105,7 +106,7 @@ class StageAdjoint:
             ]
             return put(state[0], i, nu), put(state[1], i, self._padded(jnp.concatenate(pulled)))
 
-        nu, base = lax.fori_loop(0, stages, stage, (jnp.zeros_like(k_bar), jnp.zeros_like(k_bar)))
+        nu, base = lax.fori_loop(0, stages, stage, unwritten((k_bar, k_bar)))
         work = count(rhs=stages, sensitivity_rhs=stages * (len(self.jet.levels) - 1))
         return Found(nu, base, None, work, jnp.ones((), bool))
 
