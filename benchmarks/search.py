@@ -6,6 +6,7 @@ It times on the CPU clock, which other work on the machine disturbs least. The r
 import argparse
 import json
 import math
+import statistics
 from collections.abc import Container, Iterator
 from contextlib import closing, contextmanager, suppress
 from itertools import product
@@ -102,10 +103,11 @@ def tune(worker: Worker, track: Track, quantity: str, rival: float = math.inf) -
 def _timed(worker: Worker, tolerance: Tolerance) -> Entry:
     worker.prepare(tolerance)
     worker.finish_compiling()
-    samples = [worker.run().seconds]
-    while sum(samples) < 0.05 and len(samples) < 20:
-        samples.append(worker.run().seconds)
-    return Entry(tolerance, min(samples))
+    if (rough := worker.run().seconds) > 0.05:
+        return Entry(tolerance, rough)
+    # The CPU clock books another thread's work late, so a single short call can seem far too quick.
+    calls = math.ceil(0.01 / max(rough, 1e-4))
+    return Entry(tolerance, statistics.median(worker.run(calls).seconds for _ in range(5)))
 
 
 def _search(crew: _Crew, track: Track, quantity: str, contestant: str, limits: Limits) -> dict[str, Any]:
