@@ -107,12 +107,15 @@ class Stepper:
         if model.is_dae:
             slope = jnp.where(self.model.algebraic(y.shape[1]), 0.0, slope)
         if (steps := self._fixed_steps) is None:
-            # The first step is cheap to get wrong: its error estimate corrects it by up to a thousandfold.
-            weights = 1 / system.tolerance(jnp.abs(y))
-            size, speed = (jnp.max(self.control.norms(system, a[None] * weights[None])) for a in (y, slope))
-            guess = jnp.minimum(1e-4 * self.span, (1 + 1e-3 * size) / (speed + 1e-300))
+
+            def guess(_: Array) -> Array:
+                """It is cheap to get wrong: the step's error estimate corrects it by up to a thousandfold."""
+                weights = 1 / system.tolerance(jnp.abs(y))
+                size, speed = (jnp.max(self.control.norms(system, (a * weights)[None])) for a in (y, slope))
+                return jnp.minimum(1e-4 * self.span, (1 + 1e-3 * size) / (speed + 1e-300))
+
             known = 2 * cursor.first_h if self.integrator.multistep else cursor.h
-            h = jnp.where(known > 0, known, guess)
+            h = when(~(known > 0), guess, known)
         else:
             remaining = cursor.remaining(end)
             rate = jnp.maximum(steps / self.span, 1 / self.tolerances.longest_step)
@@ -185,14 +188,17 @@ class Stepper:
         def still_resting(_: Array) -> Array:
             return self._at_rest(system, y, (dense[0] - y) / h)
 
+        peak = jnp.maximum(cursor.peak, jnp.abs(y))
+        resting = when(cursor.resting & accepted, still_resting, cursor.resting)
+        y_after, history = when(accepted, lambda _: (dense[0], step.history), (y, cursor.history))
         after = Cursor(
             *select(accepted, moved, (cursor.t, cursor.t_low, cursor.elapsed)),
             h=next_h,
             first_h=jnp.where(accepted & (cursor.elapsed == 0) & (h >= cursor.h), h, cursor.first_h),
-            resting=when(cursor.resting & accepted, still_resting, cursor.resting),
-            y=jnp.where(accepted, dense[0], y),
-            peak=jnp.maximum(cursor.peak, jnp.abs(y)),
-            history=jnp.where(accepted, step.history, cursor.history),
+            resting=resting,
+            y=y_after,
+            peak=peak,
+            history=history,
             mode=next_mode,
             failures=jnp.where(accepted, 0, cursor.failures + ~stale),
             corrector=corrector,
