@@ -20,6 +20,8 @@ _WORTH_OPTIMISING = 0.02
 """The seconds in plain code after which the optimiser starts. A call counts as a quarter of that at least."""
 _WORTH_A_THREAD = 2e-4
 _LARGEST_KEPT_ARENA = 2**28
+_UNTOUCHED = 0x7FF4_0DE5_E250_0001
+"""A NaN that no operation makes."""
 _Run = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.py_object)
 
 _arenas: list[tuple[int, int, np.ndarray]] = []
@@ -82,14 +84,23 @@ class Executable:
             *(code for inner in self._inner.values() for code in inner.code),
         ]
 
-    @property
-    def peak_bytes(self) -> int:
-        """The memory that a call holds: the arena, the constants, the arguments and the results."""
+    def peak_bytes(self, *arguments: Any) -> int:
+        """The memory that a call holds: the constants, the arguments, the results, and the part of the arena
+        that it writes to, which one call on one thread reveals.
+        """
+        _local.failures, _local.used = [], {}
+        try:
+            self(*arguments)
+            return self._held(_local.used)
+        finally:
+            del _local.failures, _local.used
+
+    def _held(self, used: dict["Executable", int]) -> int:
         given = sum(
             math.prod(shape) * dtype.itemsize for shape, dtype in self.module.inputs + self.module.outputs
         )
-        inner = max((cores() * inner.peak_bytes for inner in self._inner.values()), default=0)
-        return self.module.arena + len(self.module.constants) + given + inner
+        inner = max((cores() * inner._held(used) for inner in self._inner.values()), default=0)
+        return used.get(self, 0) + len(self.module.constants) + given + inner
 
     def optimise(self) -> None:
         """Replaces the plain code with optimised code, and waits for that."""
@@ -181,11 +192,16 @@ class Executable:
             arena = _aligned(0)
         if arena[0] < self.module.arena:
             arena = _aligned(self.module.arena)
+        if (used := getattr(_local, "used", None)) is not None:
+            words = _array_at(arena[1], (self.module.arena // 8,), np.dtype(np.int64))
+            words[...] = _UNTOUCHED
         try:
             if optimised:
                 run(job, arena[1], self._constants, self._visit)
             else:
                 self._work_plainly(run, job, arena[1])
+            if used is not None:
+                used[self] = max(used.get(self, 0), 8 * int(np.count_nonzero(words != _UNTOUCHED)))
         finally:
             if arena[0] <= _LARGEST_KEPT_ARENA:
                 _arenas.append(arena)

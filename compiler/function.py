@@ -70,9 +70,9 @@ class Native(NamedTuple):
         """The same as an operation of JAX."""
         return bridge.call(self.executable, leaves)
 
-    def peak_bytes(self) -> int:
+    def peak_bytes(self, leaves: Sequence[Any]) -> int:
         """The memory that a call holds, with its arguments and results."""
-        return self.executable.peak_bytes
+        return self.executable.peak_bytes(*leaves)
 
 
 class Xla(NamedTuple):
@@ -100,7 +100,7 @@ class Xla(NamedTuple):
 
         return call(*map(jnp.asarray, leaves))  # type: ignore[no-any-return]
 
-    def peak_bytes(self) -> int:
+    def peak_bytes(self, leaves: Sequence[Any]) -> int:
         found = self.jitted.lower(*self.shapes).compile().memory_analysis()
         return int(found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes)
 

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import threading
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 from odesens.compiler import machine
@@ -50,6 +51,16 @@ def wait_for_optimiser() -> None:
         waiting = _plain.keyrefs()
     for reference in waiting:
         _optimise(reference)
+
+
+@contextlib.contextmanager
+def sparing_earlier_code() -> Iterator[None]:
+    """Waits for the optimiser at the end, but forgets the programs that last ran before and have not asked."""
+    with _lock:
+        for executable in [executable for executable, asked in _plain.items() if not asked]:
+            del _plain[executable]
+    yield
+    wait_for_optimiser()
 
 
 def optimised(text: str) -> bytes:

@@ -109,6 +109,7 @@ class Result(Deferred):
         error: With `estimate_error=True` or an `accuracy`, its estimated relative error.
         mesh: With `keep_mesh=True`, the steps taken, for the `mesh` keyword of another call.
         backend: What ran the call: "native" or "xla".
+        integrator: The name of the integrator that ran, also when `auto` chose it.
     """
 
     value: Array
@@ -121,10 +122,13 @@ class Result(Deferred):
     error: Any = field(default_factory=_none)
     mesh: Any = field(default_factory=_none)
     backend: str | None = field(default_factory=_none)
+    integrator: str | None = field(default_factory=_none)
 
 
 jax.tree_util.register_dataclass(
-    Result, ["value", "gradient", "hvp", "hessian", "status", "stats", "error", "mesh"], ["method", "backend"]
+    Result,
+    ["value", "gradient", "hvp", "hessian", "status", "stats", "error", "mesh"],
+    ["method", "backend", "integrator"],
 )
 
 
@@ -139,8 +143,9 @@ class Solution(Deferred):
     stats: Stats
     error: Any = field(default_factory=_none)
     backend: str | None = field(default_factory=_none)
+    integrator: str | None = field(default_factory=_none)
 
 
 jax.tree_util.register_dataclass(
-    Solution, ["times", "states", "jacobian", "status", "stats", "error"], ["backend"]
+    Solution, ["times", "states", "jacobian", "status", "stats", "error"], ["backend", "integrator"]
 )

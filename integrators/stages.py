@@ -56,7 +56,7 @@ def coupled(coupling: np.ndarray, i: Array, base: Array, stages: Array) -> Array
     """Row i of base + coupling @ stages. Each row has its own code, which reads no stage of weight zero."""
 
     def row(number: int) -> Array:
-        return sum((a * stages[j] for j, a in enumerate(coupling[number]) if a), base[number])  # type: ignore[no-any-return]
+        return sum((a * stages[j] for j, a in enumerate(coupling[number]) if a), base[number])
 
     return lax.switch(i, [partial(row, number) for number in range(len(coupling))])  # type: ignore[no-any-return]
 

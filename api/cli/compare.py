@@ -134,11 +134,11 @@ def _options(model: Model, flags: Mapping[str, Any]) -> dict[str, Any]:
     from odesens.core.parameters import flatten
 
     own = model.names.get("compare_options", {})
+    quantity = "hessian" if flatten(model.p)[0].size <= _LARGEST_HESSIAN else "hvp"
     if model.case is not None:
-        own = {"u": model.case.direction, "exact": model.case.exact}
+        own = {"u": model.case.direction, "exact": model.case.truth(flags.get("quantity", quantity))}
     if not isinstance(own, Mapping):
         raise InputError("compare_options must be a dict of keywords for odesens.compare")
-    quantity = "hessian" if flatten(model.p)[0].size <= _LARGEST_HESSIAN else "hvp"
     options = {"name": model.name, "quantity": quantity, **own, **flags}
     if options["quantity"] != "hvp":
         options.pop("u", None)

@@ -41,7 +41,9 @@ class _State:
 
     def set(self, arrays: Sequence[Array]) -> None:
         """All are computed before any is assigned, since they may be functions of the old ones."""
-        pairs = [(x, at) for x, at in zip(arrays, self.places, strict=True) if x.size <= SMALL or not x.unwritten]
+        pairs = [
+            (x, at) for x, at in zip(arrays, self.places, strict=True) if x.size <= SMALL or not x.unwritten
+        ]
         for place, new in [
             (place, x.copy()) for x, place in pairs if x.size > SMALL and x.buffer is not place
         ]:

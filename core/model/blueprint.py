@@ -50,6 +50,7 @@ class Blueprint(Functions):
         self.last_options: dict[str, Any] = {}
         self.bars: dict[Any, float] = {}
         self.solvers: dict[Any, Any] = {}
+        self.integrator: str | None = None
         self._is_free = [closures and c.dtype.kind == "f" for c in self.captured]
         self.free = [c for c, free in zip(self.captured, self._is_free, strict=True) if free]
         tracers = [c for c, free in zip(self.captured, self._is_free, strict=True) if not free]

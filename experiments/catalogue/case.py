@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +18,8 @@ class Case:
     """A problem and the point at which it is studied. Parameters are one flat array.
 
     `direction` is for Hessian-vector products. `exact` is the closed form of J as a JAX function of p, where
-    there is one. `start` is the first guess of a fit, for the problems that are fits.
+    there is one. `start` is the first guess of a fit, for the problems that are fits. `known` is the gradient
+    and the Hessian at p, where no method here can serve as a reference.
     """
 
     problem: Problem
@@ -25,6 +27,14 @@ class Case:
     direction: Array
     exact: Callable[[Array], Array] | None = None
     start: Array | None = None
+    known: tuple[ArrayLike, ArrayLike] | None = None
+
+    def truth(self, quantity: str) -> Any:
+        """What `compare` takes as `exact`, or None."""
+        if self.known is None:
+            return self.exact
+        gradient, hessian = map(np.asarray, self.known)
+        return {"gradient": gradient, "hvp": hessian @ np.asarray(self.direction)}.get(quantity, hessian)
 
 
 def make_case(

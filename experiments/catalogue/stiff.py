@@ -1,5 +1,6 @@
 """Small stiff problems."""
 
+from dataclasses import replace
 from functools import cache
 from typing import Literal
 
@@ -40,13 +41,24 @@ def robertson(form: Literal["ode", "dae", "implicit"], objective: Literal["point
 
 @cache
 def stiff_van_der_pol() -> Case:
-    """x'' = mu (1 - x^2) x' - x through its first fast transition; p = (mu, x(0), x'(0)), J = x(1000)."""
+    """x'' = mu (1 - x^2) x' - x through its first fast transition; p = (mu, x(0), x'(0)), J = x(1000).
+
+    The sensitivities grow by many orders in the transition and cancel afterwards, so double precision leaves
+    two digits of the Hessian. The known values are fourth-order differences of J in quadruple precision, from
+    Radau collocation with 8 stages. Halving the step of 1e-4 changes none of these digits.
+    """
 
     def rhs(t: Array, x: Array, p: Array) -> Array:
         return jnp.stack([x[1], p[0] * (1 - x[0] ** 2) * x[1] - x[0]])
 
     problem = Problem(rhs, lambda p: p[1:], (0.0, 1000.0), Terminal(lambda t, x, p: x[0]))
-    return make_case(problem, [1000.0, 2.0, 0.0])
+    gradient = [-7.531943763708e-4, -1.130314504225, -3.767715432718e-4]
+    hessian = [
+        [2.056841649841e-6, 8.26233448635e-4, 6.521828071453e-7],
+        [8.26233448635e-4, 0.2979961150186, 6.016942187082e-4],
+        [6.521828071453e-7, 6.016942187082e-4, 2.005647711574e-7],
+    ]
+    return replace(make_case(problem, [1000.0, 2.0, 0.0]), known=(gradient, hessian))
 
 
 SPECIES = "NO2 NO O3P O3 HO2 OH HCHO CO ALD MEO2 C2O3 CO2 PAN CH3O HNO3 O1D SO2 SO4 NO3 N2O5".split()  # noqa: SIM905

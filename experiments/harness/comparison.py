@@ -20,7 +20,8 @@ from odesens.experiments.report.tables import read_csv, write_csv
 
 # Since release 0.1.0.
 _ADDED = {"seconds_low": "float64", "seconds_high": "float64", "flops": "Int64", "peak_bytes": "Int64"}
-# The work counters follow these.
+_ADDED["method_name"] = "str"
+# The methods' options and the work counters follow these.
 COLUMNS = {
     **dict.fromkeys(["problem", "quantity", "method", "integrator"], "str"),
     **dict.fromkeys(["rtol", "error", "seconds", "compile_seconds"], "float64"),
@@ -88,7 +89,8 @@ class Comparison:
             if (version := about.pop("format_version")) != FORMAT_VERSION:
                 raise ValueError(f"its format is {version!r}, and this odesens reads {FORMAT_VERSION}")
             reference = Reference.from_record(about.pop("reference"))
-            table = read_csv(Path(folder, "results.csv"), COLUMNS)
+            header = pd.read_csv(Path(folder, "results.csv"), nrows=0).filter(regex="^option_")
+            table = read_csv(Path(folder, "results.csv"), COLUMNS | dict.fromkeys(header, "str"))
             counters = dict.fromkeys(table.filter(regex="^(forward|backward|replay)_"), "Int64")
             table = table.assign(**{name: np.nan for name in _ADDED if name not in table})
             table = table[[*COLUMNS, *(name for name in table if name not in COLUMNS)]]

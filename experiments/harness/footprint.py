@@ -14,7 +14,7 @@ _LONG = 0.3  # seconds of optimised code, beyond which plain code would take lon
 _counters: "WeakKeyDictionary[Compiled, dict[Any, Counter | None]]" = WeakKeyDictionary()
 
 
-def footprint(call: Callable[[], object], seconds: float) -> dict[str, int | None]:
+def footprint(call: Callable[[], object], seconds: float, memory: bool = True) -> dict[str, int | None]:
     """`flops` and `peak_bytes` of a call that takes about this long. Several programs' are added up."""
     programs: list[tuple[Compiled, tuple[Any, ...]]] = []
     token = WATCHED.set(programs)
@@ -25,7 +25,7 @@ def footprint(call: Callable[[], object], seconds: float) -> dict[str, int | Non
     counts = [_flops(compiled, args, seconds / len(programs) > _LONG) for compiled, args in programs]
     return {
         "flops": None if None in counts else sum(filter(None, counts)),
-        "peak_bytes": sum(compiled.peak_bytes(*args) for compiled, args in programs),
+        "peak_bytes": sum(compiled.peak_bytes(*args) for compiled, args in programs) if memory else None,
     }
 
 

@@ -73,9 +73,11 @@ class Series:
         library = self.method if isinstance(self.method, Library) else None
         return {
             "method": _label(self.method, METHODS),
+            "method_name": str(self.method.name),
             "family": self.method.family,
             "integrator": library.solver(resolve_integrator(self.integrator)) if library else self.stepper,
             "control": library.control if library else self.control,
+            **{f"option_{name}": str(value) for name, value in _options(self.method).items()},
         }
 
 
@@ -157,19 +159,21 @@ def with_method(plan: list[Series], name: str | None) -> list[Series]:
     return [*plan, *(dataclasses.replace(series, method=METHODS[name]) for series in like_first)]
 
 
+def _options(thing: Any) -> dict[str, Any]:
+    """The fields of a method or an integrator that are words or numbers."""
+    fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
+    values = {field.name: getattr(thing, field.name) for field in fields if field.name != "name"}
+    return {name: value for name, value in values.items() if isinstance(value, str | numbers.Real)}
+
+
 def _label(thing: Any, registry: Mapping[str, Any]) -> str:
     """The name of a method or an integrator, with its options where they are not the usual ones."""
-    name = str(thing.name)
-    if not dataclasses.is_dataclass(thing):
-        return name
-    options = []
-    for field in dataclasses.fields(thing):
-        own = getattr(thing, field.name)
-        usual = (
-            getattr(registry[name], field.name) if type(registry.get(name)) is type(thing) else field.default
-        )
-        if field.name != "name" and isinstance(own, str | numbers.Real) and repr(own) != repr(usual):
-            options.append(f"{field.name}={own}")
+    name, options = str(thing.name), []
+    for option, own in _options(thing).items():
+        registered = type(registry.get(name)) is type(thing)
+        usual = getattr(registry[name], option) if registered else thing.__dataclass_fields__[option].default
+        if repr(own) != repr(usual):
+            options.append(f"{option}={own}")
     return f"{name}({', '.join(options)})" if options else name
 
 

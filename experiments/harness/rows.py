@@ -26,7 +26,7 @@ def tabulate(
 ) -> pd.DataFrame:
     """A row for each record, with its error."""
     rows = []
-    counters: dict[str, str] = {}
+    extra = {name: "str" for series in plan for name in series.names if name not in COLUMNS}
     for (index, run), record in records.items():
         atol = question.keywords(run.rtol)["atol"]
         row = {"problem": name, "quantity": question.quantity, "resumed": False, **plan[index].names}
@@ -36,10 +36,10 @@ def tabulate(
             row["error"] = question.error(record["found"], reference.values)
         if "found" in record and record["simulation_seconds"]:
             row["cost_ratio"] = record["seconds"] / record["simulation_seconds"]
-        counters |= dict.fromkeys(record.get("counters", ()), "Int64")
+        extra |= dict.fromkeys(record.get("counters", ()), "Int64")
         rows.append(row)
-    table = pd.DataFrame(rows, columns=[*COLUMNS, *counters])
-    return table.fillna({"message": "", "worker": ""}).astype(COLUMNS | counters)
+    table = pd.DataFrame(rows, columns=[*COLUMNS, *extra])
+    return table.fillna({"message": "", "worker": ""}).astype(COLUMNS | extra)
 
 
 def leading_entries(question: Question, reference: Reference, records: Iterable[Record]) -> dict[str, Any]:

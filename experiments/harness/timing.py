@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import bdtr
 
-from odesens.compiler.optimiser import wait_for_optimiser
+from odesens.compiler.optimiser import sparing_earlier_code, wait_for_optimiser
 
 T = TypeVar("T")
 
@@ -62,9 +62,8 @@ def measure(call: Callable[[], T], *, repeats: int = 3, budget: float = 0.02) ->
     Only the final, optimised code is timed, so the first call is a warm-up. If it traces or compiles, its
     excess over the best call is the compile time, which is otherwise 0. Comparing needs `interleave`.
     """
-    with _compilations() as events:
+    with _compilations() as events, sparing_earlier_code():
         result, first = _timed(call)
-    wait_for_optimiser()
     best = _shortest(call, repeats, budget)
     return Timing(result, best, max(first - best, 0.0) if events else 0.0)
 
@@ -98,10 +97,12 @@ def interleave(calls: Sequence[Callable[[], object]], turns: Sequence[int]) -> l
     return [Time.of(column[~np.isnan(column)]) for column in _steadied(samples).T]
 
 
-def side_by_side(calls: Sequence[Callable[[], object]], rough: Sequence[float]) -> list[dict[str, float]]:
+def side_by_side(
+    calls: Sequence[Callable[[], object]], rough: Sequence[float], limit: float = 30.0
+) -> list[dict[str, float]]:
     """Each call's `Time`, given its rough one, and the `noise`: how far the quickest was from its twin."""
     twin = int(np.argmin(rough))
-    turns = [min(rounds_for(rough), affordable([one], 3.0, 30.0)) for one in [*rough, rough[twin]]]
+    turns = [min(rounds_for(rough), affordable([one], limit / 10, limit)) for one in [*rough, rough[twin]]]
     *times, again = interleave([*calls, calls[twin]], turns)
     return [one._asdict() | {"noise": again.apart(times[twin])} for one in times]
 

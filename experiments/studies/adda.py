@@ -11,7 +11,7 @@ from odesens.experiments.adda import figures, gradient
 from odesens.experiments.adda.problems import CASES, FAMILY, in_family
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
-from odesens.experiments.studies.study import Claim, Context, Findings, Record
+from odesens.experiments.studies.study import PETZOLD, Claim, Context, Findings, Record
 from odesens.methods.adda.results import Result, Slab, profile
 from odesens.methods.adda.state import FEWEST_WINDOWS
 
@@ -93,10 +93,11 @@ def _claims(ours: pd.DataFrame, theirs: pd.DataFrame) -> list[Claim]:
             bool((theirs["adjoint_error"] > ours["adjoint_error"]).all()),
             f"after a change of mesh it is off by {_listed(theirs['adjoint_error'])}; "
             f"ADDA by at most {ours['adjoint_error'].max():.1e}",
+            f"{PETZOLD}, section 4",
         ),
         Claim(
-            "AD cannot be used on meshes that change: its gradient misses 1% on every problem.",
-            bool((theirs["error"] > TARGET).all()),
+            "A discrete adjoint that transposes each change of mesh is within 1% of the reference gradient too.",
+            bool((theirs["error"] <= TARGET).all()),
             f"ad-adaptive gives {_listed(theirs['error'])}",
         ),
     ]
@@ -155,5 +156,6 @@ def run(context: Context) -> Findings:
             "gain over the uniform grid comes from their order as well as from the placing of the nodes.",
             "With the heater off the state has no trace of it, but the gradient in its power is not zero.",
         ],
-        metrics={"adda_error": ours["error"].max(), "ad_adaptive_error": theirs["error"].max()},
+        ["A discrete adjoint that is interpolated between meshes, which the paper says cannot be used."],
+        {"adda_error": ours["error"].max(), "ad_adaptive_error": theirs["error"].max()},
     )

@@ -19,9 +19,11 @@ from odesens.experiments.harness.reference import confirmed_reference, exact_ref
 from odesens.experiments.harness.runner import Question, failure_from
 from odesens.experiments.harness.timing import measure, side_by_side
 from odesens.experiments.report.tables import Table
+from odesens.experiments.studies import noise
 from odesens.experiments.studies.study import Claim, Context, Record
 
 MUST_WARN, MUST_NOT_WARN, COST = 1e-3, 1e-6, 1.1
+_TIMED = 5
 CALLS = ("first call", "later call", "under jit")
 
 
@@ -64,8 +66,8 @@ def _warns(call: Callable[[], Any]) -> tuple[Any, bool]:
     return result, any(issubclass(one.category, AccuracyWarning) for one in caught)
 
 
-def _trial(item: tuple[str, str]) -> Record:
-    name, quantity = item
+def _trial(item: tuple[str, str, bool]) -> Record:
+    name, quantity, timed = item
     case = HARD[name]() if name in HARD else load(name)
     question = Question(dataclasses.replace(case.problem), case.p, quantity, case.direction, {})
     if case.exact is None:
@@ -77,16 +79,17 @@ def _trial(item: tuple[str, str]) -> Record:
     if not result.status.ok or reference.values is None:
         return {"status": "no reference" if result.status.ok else result.status.name}
     traced = jax.jit(lambda p: dataclasses.replace(question, p=p).ask({"throw": False}).value)
-    record = dict(zip(CALLS, (first, later, _warns(partial(traced, case.p))[1]), strict=True))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
+    record: Record = dict(zip(CALLS, (first, later, _warns(partial(traced, case.p))[1]), strict=True))
+    record["error"] = question.error(question.answer(result), reference.values)
+    if timed:
         # Each has a problem of its own, so that both are calls that repeat the last.
         other = dataclasses.replace(question, problem=dataclasses.replace(case.problem))
         calls = [checked, partial(other.ask, unchecked.args[0])]
-        times = side_by_side(calls, [measure(call).seconds for call in calls])
-    error = question.error(question.answer(result), reference.values)
-    cost = times[0]["seconds"] / times[1]["seconds"]
-    return record | {"status": "ok", "error": error, "uncertainty": reference.uncertainty, "cost": cost}
+        ours, plain = side_by_side(calls, [measure(call).seconds for call in calls])
+        record["cost"] = ours["seconds"] / plain["seconds"]
+        record["least"] = ours["seconds_low"] / plain["seconds_high"]
+        record["most"] = ours["seconds_high"] / plain["seconds_low"]
+    return record | {"status": "ok", "uncertainty": reference.uncertainty}
 
 
 def count(runs: pd.DataFrame) -> pd.DataFrame:
@@ -113,16 +116,19 @@ def run(
     context: Context, problems: tuple[str, ...]
 ) -> tuple[list[Claim], dict[str, Table], dict[str, float]]:
     """The claims, tables and metrics, over these problems of the catalogue and the hard ones."""
-    names = [*problems, *(list(HARD)[6:7] if context.quick else HARD)]
-    items = [(name, quantity) for name in names for quantity in ("gradient", "hvp")[context.quick :]]
+    items = [(name, "hvp", name in problems[:_TIMED]) for name in problems]
+    hard = list(HARD)[6:7] if context.quick else HARD
+    items += [(name, quantity, False) for name in hard for quantity in ("gradient", "hvp")[context.quick :]]
     records = context.compute(_trial, [[item] for item in items], failed=lambda _, error: failure_from(error))
-    columns = ["problem", "quantity", "error", "uncertainty", *CALLS, "cost", "status"]
+    columns = ["problem", "quantity", "error", "uncertainty", *CALLS, "cost", "least", "most", "status"]
     rows = [
         {"problem": name, "quantity": quantity} | row
-        for (name, quantity), row in zip(items, records, strict=True)
+        for (name, quantity, _), row in zip(items, records, strict=True)
     ]
-    runs = pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(("error", "uncertainty", "cost"), float))
-    counts, easy = count(runs), runs["cost"][runs["error"] < MUST_NOT_WARN]
+    runs = pd.DataFrame(rows, columns=columns).astype(
+        dict.fromkeys(("error", "uncertainty", "cost", "least", "most"), float)
+    )
+    counts, easy = count(runs), runs[runs["error"] < MUST_NOT_WARN].dropna(subset="cost")
 
     def claim(statement: str, faults: str, among: str) -> Claim:
         evidence = "; ".join(f"{row['call']}: {row[faults]} of {row[among]}" for _, row in counts.iterrows())
@@ -137,14 +143,14 @@ def run(
         claim(f"One whose error is below {MUST_NOT_WARN:g} does not.", "false alarms", "accurate"),
         Claim(
             f"On those, the check adds less than {COST - 1:.0%} to a later call, in the median.",
-            bool(easy.median() < COST) if len(easy) else None,
-            f"median {easy.median():.2f} times a call with accuracy=False; at most {easy.max():.2f}",
+            noise.decide(easy["most"].median() < COST, not easy["least"].median() >= COST),
+            f"{easy['cost'].median():.2f} times a call with accuracy=False, over {len(easy)} problems",
         ),
     ]
     tables = {
         "alarms": Table(counts, "Misses and false alarms of the automatic check, at default settings."),
         "checked": Table(
-            runs.drop(columns="uncertainty"),
+            runs.drop(columns=["uncertainty", "least", "most"]),
             "Which calls warned, and the time of a later call over that of one with accuracy=False.",
             {"error": ".1e", "cost": ".2f"},
         ),

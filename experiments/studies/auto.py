@@ -24,12 +24,12 @@ def against_fastest(rows: pd.DataFrame) -> pd.DataFrame:
     found = []
     for (problem, quantity, rtol), runs in measured.groupby(["problem", "quantity", "rtol"], sort=False):
         for auto in runs[runs["method"] == "auto"].itertuples():
-            rivals = runs[runs["error"] <= AS_ACCURATE * max(auto.error, auto.uncertainty)]
             chosen = auto.message.removeprefix("Chose ").removesuffix(".")
-            times = rivals.groupby(rivals["method"].replace("auto", chosen))[["seconds", "low", "high"]].min()
-            own, others = times.loc[chosen], times.drop(chosen).min()
-            ratios = np.fmax(own.to_numpy(float) / others[["seconds", "high", "low"]].to_numpy(float), 1.0)
-            fastest = times["seconds"].idxmin() if ratios[1] > 1 else chosen
+            rivals = runs[runs["error"] <= AS_ACCURATE * max(auto.error, auto.uncertainty)]
+            rivals = rivals[~rivals["method"].isin(["auto", chosen])]
+            own = np.array([auto.seconds, auto.low, auto.high])
+            ratios = np.fmax(own / rivals[["seconds", "high", "low"]].min().to_numpy(float), 1.0)
+            fastest = rivals.loc[rivals["seconds"].idxmin(), "method"] if ratios[1] > 1 else chosen
             found.append(
                 [
                     problem,
@@ -38,7 +38,7 @@ def against_fastest(rows: pd.DataFrame) -> pd.DataFrame:
                     chosen,
                     fastest,
                     auto.error,
-                    own.seconds,
+                    auto.seconds,
                     *ratios,
                     auto.noise,
                     auto.worker,
@@ -108,7 +108,7 @@ def run(context: Context) -> Findings:
             sweeps.READINGS[0],
             f"A method is as accurate if, at the same tolerance, its error is at most {AS_ACCURATE:g} times "
             "auto's. Differences use their own step.",
-            "auto runs the very code of the method that it chose, so the better of their two times is taken.",
+            "auto and each rival are timed once, in the same rounds. The method that auto chose is no rival.",
             "Products are the runs of the work-precision study, and gradients those of the crossover study.",
         ],
         [
@@ -117,4 +117,11 @@ def run(context: Context) -> Findings:
             *lacking,
         ],
         {"worst_ratio": summary["ratio"].max(), "median_ratio": summary["ratio"].median()},
+        {
+            "choice": [
+                f"Left to itself, the library takes {summary['ratio'].median():.2f} times as long as the fastest "
+                f"method that is as accurate in the median of {len(summary)} cases, and "
+                f"{summary['ratio'].max():.1f} times at worst."
+            ]
+        },
     )

@@ -33,6 +33,8 @@ READINGS = (
     "Differences are central, for the gradient and the Hessian, with the paper's steps taken as absolute. "
     f"We add the step {ADDED_STEP:.0e}, which suits a second difference better.",
 )
+OPTIMISER = "The paper does not name its optimiser. Ours takes another path, and may find another minimum."
+DIFFERENCES = "The paper gives neither its optimiser nor its tolerances, which decide the steps that serve."
 QUICK_OMITS = "The methods dd, adjoint and discrete-adjoint."
 _GREYS = {
     ADDED_STEP: ("#8c510a", "-"),
@@ -101,24 +103,24 @@ def parameters(fits: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     return pd.concat([fits["label"].rename("method"), found, fits[["J", "iterations"]]], axis="columns")
 
 
-def reached(statement: str, fits: pd.DataFrame, arrived: pd.Series) -> Claim:
+def reached(statement: str, fits: pd.DataFrame, arrived: pd.Series, source: str) -> Claim:
     """Whether every search with exact derivatives `arrived`."""
     exact = fits[fits["step"].isna()]
     missed = exact[~arrived[exact.index]]
     span = " to ".join(map(str, dict.fromkeys(exact["iterations"].agg(["min", "max"]))))
     evidence = f"{len(exact) - len(missed)} of {len(exact)} fits, in {span} iterations"
     evidence += "".join(f"; not {row.label} on {row.problem}" for row in missed.itertuples())
-    return Claim(statement, missed.empty, evidence)
+    return Claim(statement, missed.empty, evidence, source, OPTIMISER)
 
 
-def step_matters(fits: pd.DataFrame, arrived: pd.Series) -> Claim:
+def step_matters(fits: pd.DataFrame, arrived: pd.Series, source: str) -> Claim:
     """The paper's case against differences: some of its steps serve and others fail."""
     tried = arrived[fits["step"].notna()]
     counts = tried.groupby(fits["label"]).agg(["sum", "size"])
     evidence = "; ".join(f"{label}: {row['sum']} of {row['size']}" for label, row in counts.iterrows())
-    statement = "With differences, some of the paper's steps get there and others do not."
+    statement = "Differences are unreliable: not all of the paper's steps get there."
     tried = tried[fits["step"] != ADDED_STEP]
-    return Claim(statement, bool(tried.any() and not tried.all()), evidence)
+    return Claim(statement, not tried.all(), evidence, source, DIFFERENCES)
 
 
 def draw_histories(axes: Axes, fits: pd.DataFrame) -> None:

@@ -6,7 +6,7 @@ import pandas as pd
 from odesens.experiments.catalogue import Case, brusselator, neural_ode
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
-from odesens.experiments.studies import drawing, noise, sweeps
+from odesens.experiments.studies import drawing, sweeps
 from odesens.experiments.studies.study import Claim, Context, Findings
 from odesens.experiments.studies.sweeps import Sweep
 
@@ -17,7 +17,9 @@ FAMILIES = {"neural_ode": "Neural ODE (dopri5)", "local_brusselator": "Brusselat
 
 
 def plan(context: Context) -> tuple[list[Sweep], dict[str, Case]]:
-    cases = {f"neural_ode_{width}": neural_ode(width) for width in ((1, 64) if context.quick else (1, 8, 64))}
+    cases = {
+        f"neural_ode_{width}": neural_ode(width) for width in ((1, 64) if context.quick else (1, 4, 16, 64))
+    }
     if not context.quick:
         cases |= {f"local_brusselator_{size}": brusselator(size, local=True) for size in (2, 4, 7)}
     methods = (
@@ -52,72 +54,83 @@ def _describe(size: float, sizes: pd.Index) -> str:
 def run(context: Context) -> Findings:
     planned, cases = plan(context)
     results = sweeps.run_sweeps(context, planned, cases)
-    times, (low, high) = sweeps.times_to_target(results), sweeps.bounds_to_target(results)
+    times, flops = sweeps.costs_to_target(results), sweeps.costs_to_target(results, "flops")
     sizes = pd.Series({name: case.p.size + np.size(case.problem.x0) for name, case in cases.items()})
     members = {title: times.index[times.index.str.startswith(family)] for family, title in FAMILIES.items()}
     families = {title: names for title, names in members.items() if len(names)}
 
-    figure, axes_list = drawing.panels(list(families), height=2.6)
+    figure, axes_list = drawing.panels([*families, *[""] * len(families)], len(families))
     rows = []
-    for axes, (title, names) in zip(axes_list, families.items(), strict=True):
-        seconds, least, most = (one.loc[names].set_axis(sizes[names]) for one in (times, low, high))
-        for method in seconds:
-            axes.plot(1e3 * seconds[method].replace(np.inf, np.nan), **drawing.line(method))
-            below, above = (1e3 * one[method].replace(np.inf, np.nan) for one in (least, most))
-            axes.vlines(seconds.index, below, above, drawing.line(method)["color"], linewidth=0.7)
-        axes.axvline(PUBLISHED, label="published crossover", **drawing.GUIDE)
-        axes.set(xscale="log", yscale="log", xlabel="Parameters + states", ylabel="Time for a gradient (ms)")
-        for forward, adjoint in PAIRS:
-            if forward in seconds:
-                size = crossing(seconds[forward], seconds[adjoint])
-                span = crossing(most[forward], least[adjoint]), crossing(least[forward], most[adjoint])
-                words = [_describe(one, seconds.index) for one in (size, *span)]
-                rows.append([title, forward, adjoint, *words, PUBLISHED, *span])
-    columns = ["family", "forward", "adjoint", "crossover", "at least", "at most", "published", "low", "high"]
-    found = pd.DataFrame(rows, columns=columns)
-
-    def near(statement: str, adjoint: str) -> Claim:
-        pairs = found[(found["forward"] == "discrete-forward") & (found["adjoint"] == adjoint)]
-        smallest, largest = PUBLISHED / NEAR, PUBLISHED * NEAR
-        held = noise.decide(
-            ((pairs["low"] >= smallest) & (pairs["high"] <= largest)).all(),
-            ((pairs["high"] >= smallest) & (pairs["low"] <= largest)).all(),
+    for index, (title, names) in enumerate(families.items()):
+        counted, timed = (one.loc[names].set_axis(sizes[names]) for one in (flops, 1e3 * times))
+        parts = zip(
+            axes_list[index :: len(families)], (counted, timed), ("Operations", "Time (ms)"), strict=True
         )
-        evidence = "; ".join(f"{row.family}: {row.crossover}" for row in pairs.itertuples())
-        return Claim(statement, None if pairs["low"].isna().any() else held, evidence)
+        for axes, costs, label in parts:
+            for method in costs:
+                axes.plot(costs[method].replace(np.inf, np.nan), **drawing.line(method))
+            axes.axvline(PUBLISHED, label="published crossover", **drawing.GUIDE)
+            axes.set(xscale="log", yscale="log", xlabel="Parameters + states", ylabel=label)
+        for forward, adjoint in (pair for pair in PAIRS if pair[0] in counted):
+            at = [crossing(costs[forward], costs[adjoint]) for costs in (counted, timed)]
+            rows.append([title, forward, adjoint, *(_describe(one, counted.index) for one in at), at[0]])
+    found = pd.DataFrame(rows, columns=["family", "forward", "adjoint", "in operations", "in time", "size"])
 
-    milliseconds = sweeps.in_milliseconds(times)
-    milliseconds.insert(1, "parameters + states", sizes[times.index].to_numpy())
+    def near(statement: str, adjoint: str, *source: str) -> Claim:
+        pairs = found[(found["forward"] == "discrete-forward") & (found["adjoint"] == adjoint)]
+        held = bool(pairs["size"].between(PUBLISHED / NEAR, PUBLISHED * NEAR).all())
+        evidence = "; ".join(f"{row['family']}: {row['in operations']}" for _, row in pairs.iterrows())
+        return Claim(statement, None if pairs["size"].isna().any() else held, evidence, *source)
+
+    def with_sizes(costs: pd.DataFrame, scale: float, unit: str) -> Table:
+        frame = sweeps.shown(costs, scale)
+        frame.insert(1, "parameters + states", sizes[costs.index].to_numpy())
+        return Table(frame, f"{unit} to an error of {sweeps.TARGET:g} in the gradient.")
+
+    claims = [
+        near(
+            "The continuous adjoint overtakes forward differentiation near 100 parameters and states.",
+            "adjoint",
+            "Unjhawala et al. (2023), section 5",
+            "The figure that they quote is from times of another code. In operations, each tangent costs "
+            "about one more solve, so an adjoint is ahead after a few.",
+        ),
+        near("The discrete adjoint does so near 100 too.", "discrete-adjoint"),
+    ]
     return Findings(
         "Forward against adjoint gradients as parameters grow",
         "Unjhawala et al. (2023) report that forward differentiation wins below about 100 parameters "
         "and states, and the continuous adjoint above. Where do they cross here?",
         results,
-        [
-            near("The continuous adjoint overtakes forward differentiation near 100.", "adjoint"),
-            near("The discrete adjoint does so near 100 too.", "discrete-adjoint"),
-        ],
+        claims,
         {
             "crossings": Table(
-                found.drop(columns=["low", "high"]),
-                "Parameters plus states from which the adjoint is faster.",
+                found.drop(columns="size"), "Parameters plus states from which the adjoint leads."
             ),
-            "times": Table(milliseconds, f"Milliseconds to an error of {sweeps.TARGET:g} in the gradient."),
+            "operations": with_sizes(flops, 1e-6, "Millions of operations"),
+            "times": with_sizes(times, 1e3, "Milliseconds"),
         },
         [
             Plot(
                 drawing.finish(figure),
                 "crossover",
-                f"Time to an error of {sweeps.TARGET:g} as the model grows.",
+                f"Cost of an error of {sweeps.TARGET:g} as the model grows.",
             )
         ],
         [
             sweeps.READINGS[0],
-            f'"Near" is within a factor of {NEAR:g}. A crossover is interpolated between two sizes.',
+            f'"Near" is within a factor of {NEAR:g}. A crossover is interpolated between two sizes. The verdicts '
+            "rest on operations, since the time of the smallest models is mostly that of calling them.",
             "The neural ODE has two states and a growing hidden layer. The Brusselator has four coefficients "
             "at each node, so its states and parameters grow together.",
         ],
-        {"quick": ["The Brusselator, the middle size and dd."], "full": ["The method dd."]}.get(
+        {"quick": ["The Brusselator, the middle sizes and dd."], "full": ["The method dd."]}.get(
             context.effort, []
         ),
+        answers={
+            "choice": [
+                "For a gradient, the discrete adjoint takes fewer operations than forward differentiation from "
+                f"this many parameters and states. {claims[1].evidence}."
+            ]
+        },
     )

@@ -11,10 +11,11 @@ from odesens.experiments.harness.runner import AS_IT_IS
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import drawing
-from odesens.experiments.studies.study import Claim, Context, Findings, Record
+from odesens.experiments.studies.study import NANDI, Claim, Context, Findings, Record
 from odesens.methods.calls import entry
 from odesens.methods.differences import FiniteDifference
 
+SOURCE = f"{NANDI}, section 3 and Figure 1"
 TOLERANCES = (1e-6, 1e-8, 1e-10)
 STEPS = np.logspace(-14, -1, 105)
 PUBLISHED_STEP = 2.7238e-8  # the best at a tolerance of 1e-10
@@ -92,16 +93,20 @@ def run(context: Context) -> Findings:
                 "The error first falls and then rises with the step.",
                 bool((ends > 100 * best["error"]).all()),
                 f"the least error is at most {(best['error'] / ends).max():.0e} of that at either end",
+                SOURCE,
             ),
             Claim(
                 "The numerical error levels off at a floor that follows the tolerance.",
                 bool((floor.diff().dropna() > 0).all()),
                 ", ".join(f"{level:.0e} at {tolerance:g}" for tolerance, level in floor.items()),
+                SOURCE,
             ),
             Claim(
                 "At a tolerance of 1e-10 the best step is near 2.7e-8 (within a factor of 10).",
                 bool(0.1 <= found / PUBLISHED_STEP <= 10),
                 f"ours is {found:.1e}",
+                SOURCE,
+                "The best step depends on how rough the integrator's mesh makes J, and ours is not ode45's.",
             ),
         ],
         {"best-steps": Table(summary, "The best step at each tolerance.", dict.fromkeys(summary, ".1e"))},

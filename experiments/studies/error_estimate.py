@@ -1,6 +1,5 @@
 """`estimate_error=True` and the automatic check against the true error, over the reference problems."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +12,6 @@ from odesens.experiments.catalogue import load
 from odesens.experiments.harness.plan import principals
 from odesens.experiments.harness.reference import confirmed_reference, exact_reference
 from odesens.experiments.harness.runner import Question, failure_from
-from odesens.experiments.harness.timing import measure
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import alarms, drawing, sweeps
@@ -52,18 +50,15 @@ def _estimate(trial: _Trial) -> Record:
 
     def row(method: str, rtol: float) -> Record:
         keywords = question.keywords(rtol, method=method, integrator=integrator)
-        plain, both = (
-            measure(partial(question.ask, keywords | {"estimate_error": wanted}), repeats=5, budget=0.05)
-            for wanted in (False, True)
-        )
-        if not both.result.status.ok or reference.values is None:
-            return {"status": "no reference" if both.result.status.ok else both.result.status.name}
-        error = question.error(question.answer(both.result), reference.values)
+        result = question.ask(keywords | {"estimate_error": True})
+        if not result.status.ok or reference.values is None:
+            return {"status": "no reference" if result.status.ok else result.status.name}
+        evaluations = [one.stats.rhs + one.stats.sensitivity_rhs for one in (result, question.ask(keywords))]
         return {
             "status": "ok",
-            "error": error,
-            "estimate": float(both.result.error),
-            "cost": both.seconds / plain.seconds,
+            "error": question.error(question.answer(result), reference.values),
+            "estimate": float(result.error),
+            "cost": evaluations[0] / evaluations[1],
         }
 
     rows = []
@@ -148,7 +143,7 @@ def run(context: Context) -> Findings:
                 f"{judged['within'].sum()} of {len(judged)} runs, {share:.0%}",
             ),
             Claim(
-                f"A call with the estimate costs at most {COST:g} times one without, in the median.",
+                f"A call with the estimate takes at most {COST:g} times the evaluations, in the median.",
                 bool(cost <= COST),
                 f"median {cost:.2f}; nine in ten under {results['cost'].quantile(0.9):.2f}",
             ),

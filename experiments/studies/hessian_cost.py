@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 
 from odesens.experiments.catalogue import Case, load
 from odesens.experiments.catalogue.case import make_case
+from odesens.experiments.harness.footprint import footprint
 from odesens.experiments.harness.keys import model_key
 from odesens.experiments.harness.timing import measure, side_by_side
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.style import in_words
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import convergence, drawing, noise, profiling, sweeps
-from odesens.experiments.studies.study import Claim, Context, Findings, Record
+from odesens.experiments.studies.study import NANDI, OURS, Claim, Context, Findings, Record
 from odesens.methods.calls import entry
 
 # Table 1: the percentages of time in the integrator and in the interpolator.
@@ -26,6 +27,7 @@ SHARES = {
     "sn1999dq": {"dd": (99.45, np.nan), "adjoint": (99.85, 79.78), "hybrid": (72.32, 50.27)},
     "two_tanks": {"dd": (99.07, np.nan), "adjoint": (99.95, 62.26), "hybrid": (99.93, 57.28)},
 }
+_UNSURE = 15  # Percentage points by which an inferred share may be off.
 
 
 class _Job(NamedTuple):
@@ -64,7 +66,12 @@ def _work(cases: Mapping[str, Case], jobs: list[_Job]) -> Record:
     ]
     trials = [measure(call) for call in calls]
     times = side_by_side(calls, [trial.seconds for trial in trials])
-    return {"rows": [{"odes": one.result.stats.odes} | time for one, time in zip(trials, times, strict=True)]}
+    rows = zip(calls, trials, times, strict=True)
+    return {
+        "rows": [
+            {"odes": one.result.stats.odes} | footprint(call, one.seconds) | time for call, one, time in rows
+        ]
+    }
 
 
 def _draw(hessians: pd.DataFrame) -> Figure:
@@ -83,10 +90,11 @@ def _draw(hessians: pd.DataFrame) -> Figure:
     return drawing.finish(figure)
 
 
-def _ordered(statement: str, order: list[str], values: pd.Series, low: pd.Series, high: pd.Series) -> Claim:
-    low, high = low[order].to_numpy(), high[order].to_numpy()
-    evidence = "; ".join(f"{method} {value:.3g}" for method, value in values[order].items())
-    return Claim(statement, noise.decide((high[:-1] < low[1:]).all(), (low[:-1] < high[1:]).all()), evidence)
+def _ordered(statement: str, values: pd.Series, source: str = OURS) -> Claim:
+    """A tie does not break the order."""
+    values = values[["hybrid", "adjoint", "dd", "fd"]]
+    evidence = "; ".join(f"{method} {value:,.0f}" for method, value in values.items())
+    return Claim(statement, bool(values.is_monotonic_increasing), evidence, source)
 
 
 def run(context: Context) -> Findings:
@@ -116,29 +124,38 @@ def run(context: Context) -> Findings:
     shares.insert(3, "published integrator", paper[:, 0])
     shares.insert(5, "published interpolator", paper[:, 1])
     counts = results.dropna(subset="odes")[
-        ["quantity", "method", "odes", "seconds", "seconds_low", "seconds_high"]
+        ["quantity", "method", "odes", "flops", "seconds", "seconds_low", "seconds_high"]
     ]
     counts.insert(3, "published odes", [formulas.get(pair, np.nan) for pair in counted])
     hessians = counts[counts["quantity"] == "hessian"].set_index("method")
-    ends = noise.bounds(results.loc[counts.index].query("quantity == 'hessian'").set_index("method"))
 
-    def majority(statement: str, column: str) -> Claim:
+    def majority(statement: str, column: str, why: str) -> Claim:
         values = shares[column].dropna()
-        return Claim(statement, bool((values > 50).all()), f"{values.min():.0f}% to {values.max():.0f}%")
+        held = noise.decide((values > 50 + _UNSURE).all(), (values > 50 - _UNSURE).all())
+        return Claim(statement, held, f"{values.min():.0f}% to {values.max():.0f}%", f"{NANDI}, Table 1", why)
 
-    order = ["hybrid", "adjoint", "dd", "fd"]
     return Findings(
         "The cost of a Hessian (Nandi & Singh, Tables 1 and 2)",
         "The paper ranks its methods by the scalar ODEs that they integrate, since integration takes most of "
         "the time. Do the counts, and the ranking, carry over to compiled code?",
         results,
         [
-            majority("Most of the time is spent in the integrator.", "integrator"),
-            majority("Most of the adjoint and hybrid methods' time is interpolation.", "interpolator"),
-            _ordered(
-                "Hybrid integrates the fewest ODEs, then adjoint, dd and fd.", order, *[hessians["odes"]] * 3
+            majority(
+                "Most of the time is spent in the integrator.",
+                "integrator",
+                "Where samples or breakpoints set the steps, little of our time changes with the tolerance.",
             ),
-            _ordered("Their times (ms) are in that order too.", order, 1e3 * hessians["seconds"], *ends),
+            majority(
+                "Most of the adjoint and hybrid methods' time is interpolation.",
+                "interpolator",
+                "The paper calls MATLAB's interp1 at each evaluation; we read a polynomial from a tape.",
+            ),
+            _ordered(
+                "Hybrid integrates the fewest ODEs, then adjoint, dd and fd.",
+                hessians["odes"],
+                f"{NANDI}, Table 2",
+            ),
+            _ordered("Their operations are in that order too.", hessians["flops"]),
         ],
         {
             "table-1": Table(shares, "Table 1: percentages of the time.", dict.fromkeys(shares, ".0f")),
@@ -150,7 +167,8 @@ def run(context: Context) -> Findings:
         },
         [Plot(_draw(hessians), "hessian-cost", "The Lorenz system with three parameters and x(0) unknown.")],
         [
-            "Compiled loops cannot be profiled, so both shares are estimates, good to several points. The "
+            "Compiled loops cannot be profiled, so both shares are estimates. One within "
+            f"{_UNSURE} points of a half decides nothing. The "
             "integrator's is the part of the time that grows with the steps as the tolerance changes. The "
             f"interpolator's comes from repeating each of its reads {profiling.EXTRA_READS} more times.",
             "Runs use dopri5 at rtol 1e-10. The paper profiles MATLAB's ode45 and interp1.",

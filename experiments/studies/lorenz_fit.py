@@ -8,8 +8,9 @@ from odesens.experiments.catalogue.fits import LORENZ_TRUTH
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import convergence, drawing
-from odesens.experiments.studies.study import Claim, Context, Findings
+from odesens.experiments.studies.study import NANDI, Claim, Context, Findings
 
+SOURCE = f"{NANDI}, section 8.1 and Figure 3"
 NAMES = ("p1", "p2", "p3", "x2(0)", "x3(0)")
 STEPS = (1e-5, 1e-6, 1e-7, 1e-8)
 
@@ -40,13 +41,15 @@ def run(context: Context) -> Findings:
         "Does the source of the gradient and the Hessian decide whether five unknowns are recovered?",
         convergence.histories(fits),
         [
-            convergence.reached("Exact derivatives recover the truth, to 1e-5.", fits, arrived),
-            convergence.step_matters(fits, arrived),
+            convergence.reached("Exact derivatives recover the truth, to 1e-5.", fits, arrived, SOURCE),
+            convergence.step_matters(fits, arrived, SOURCE),
             Claim(
                 "Of the paper's steps, 1e-6 does best and 1e-8 fails.",
                 bool(differences["fd 1e-06"] == differences.min() < differences["fd 1e-08"] == np.inf),
                 "iterations: "
                 + "; ".join(f"{k}: {n:g}".replace("inf", "fails") for k, n in differences.items()),
+                SOURCE,
+                convergence.DIFFERENCES,
             ),
         ],
         {"parameters": Table(found, "Where each search ended.", formats)},

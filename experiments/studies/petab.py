@@ -21,7 +21,7 @@ from odesens.experiments.catalogue.case import make_case
 from odesens.experiments.harness.keys import model_key
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
-from odesens.experiments.studies import drawing, sweeps
+from odesens.experiments.studies import drawing, noise, sweeps
 from odesens.experiments.studies.study import Claim, Context, Findings, Record
 from odesens.experiments.studies.sweeps import Sweep
 
@@ -30,7 +30,7 @@ MIDDLE = ("Fiedler_BMCSystBiol2016", "Elowitz_Nature2000", "Fujita_SciSignal2010
 LARGE = ("Brannmark_JBC2010", "Lucarelli_CellSystems2018", "Bachmann_MSB2011")
 METHODS = ("discrete-forward", "discrete-hybrid", "discrete-adjoint", "dsoa", "fd-adjoint")
 OPTIMISERS = ("trust-newton", "fisher", "bfgs")
-FOUND = 0.1
+FOUND, CLEAR = 0.1, 1.5
 _STARTS = {"quick": 4, "full": 16, "exhaustive": 100}
 _FIT: dict[str, Any] = {
     "rtol": 1e-7,
@@ -79,13 +79,14 @@ def yields(fits: pd.DataFrame) -> pd.DataFrame:
 def _beats(table: pd.DataFrame, rival: str, name: str) -> Claim:
     rates = table.pivot(index="problem", columns="optimiser", values="found a minute")
     decided = rates[(rates[["trust-newton", rival]] > 0).any(axis=1)]
-    wins = int((decided["trust-newton"] > decided[rival]).sum())
+    wins = int((decided["trust-newton"] > CLEAR * decided[rival]).sum())
+    losses = int((decided[rival] > CLEAR * decided["trust-newton"]).sum())
     evidence = "; ".join(
         f"{model}: {row['trust-newton']:.3g} against {row[rival]:.3g}" for model, row in rates.iterrows()
     )
     return Claim(
         f"Exact Hessians find the best fit more often a second than {name}, on most models.",
-        None if 2 * wins == len(decided) else 2 * wins > len(decided),
+        noise.decide(2 * wins > len(decided), 2 * losses < len(decided) or decided.empty),
         f"fits a minute: {evidence}",
     )
 
@@ -107,12 +108,13 @@ def run(context: Context) -> Findings:
     }
     hessians = sweeps.run_sweeps(context, [Sweep(name, METHODS, "bdf", "hessian") for name in cases], cases)
     sizes = pd.Series({name: _local_size(model) for name, model in models.items()}).sort_values()
-    times = sweeps.times_to_target(hessians).reindex(sizes.index)
+    times = sweeps.costs_to_target(hessians).reindex(sizes.index)
     reached = times.replace(np.inf, np.nan).dropna(how="all")
-    cheapest = reached.idxmin(axis=1)
-    milliseconds = sweeps.in_milliseconds(times)
+    flops = sweeps.costs_to_target(hessians, "flops").reindex(reached.index)
+    cheapest = flops.idxmin(axis=1)
+    milliseconds = sweeps.shown(times)
     milliseconds.insert(1, "parameters in one experiment", sizes.to_numpy())
-    milliseconds["cheapest"] = cheapest.reindex(sizes.index).fillna("").to_numpy()
+    milliseconds["fewest operations"] = cheapest.reindex(sizes.index).fillna("").to_numpy()
 
     races = [
         [Race(name, optimiser, _STARTS[context.effort]) for optimiser in OPTIMISERS]
@@ -124,7 +126,9 @@ def run(context: Context) -> Findings:
         races,
         key=lambda item: ("petab", keys[item.model], models[item.model].bounds, item),
     )
-    fits = pd.DataFrame([row for record in records for row in record["rows"]]).astype({"J": float})
+    fits = pd.DataFrame(
+        [row | {"worker": record["worker"]} for record in records for row in record["rows"]]
+    ).astype({"J": float})
     table = yields(fits)
 
     figure, (axes,) = drawing.panels(["Time for a Hessian"], height=2.6)
@@ -139,7 +143,7 @@ def run(context: Context) -> Findings:
         pd.concat([hessians, fits], ignore_index=True),
         [
             Claim(
-                "One method is the cheapest at every size.",
+                "One method takes the fewest operations at every size.",
                 cheapest.nunique() == 1 if len(cheapest) > 1 else None,
                 listed,
             ),
@@ -161,6 +165,7 @@ def run(context: Context) -> Findings:
             "and 10,000 steps. The time of a start that fails counts. Each optimiser, when it stalls, takes "
             "an exact Hessian to test for a minimum and to rescale, and that time counts too. The best J is "
             "the best of these starts, which need not be the published one. Few starts give rough counts.",
+            f"Each fit is timed once, so rates within a factor of {CLEAR:g} count as a tie.",
             f"Models: {CREDIT}",
         ],
         [f"The models {', '.join(left)}."]

@@ -10,8 +10,6 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from odesens.core.errors import InputError, SolveError
 from odesens.estimation.datasets import MissingData, data_folder
 from odesens.experiments.harness.environment import describe, environment
@@ -19,14 +17,14 @@ from odesens.experiments.harness.pool import Pool
 from odesens.experiments.harness.store import Store
 from odesens.experiments.report.escape import one_line
 from odesens.experiments.report.files import FORMAT_VERSION, claim_folder, write_atomically
-from odesens.experiments.report.page import Block, Bullets, Facts, Heading, Link, Page
+from odesens.experiments.report.page import Block, Bullets, Facts, Heading, Link, Page, Plot
 from odesens.experiments.report.style import paper_style, save_figure
-from odesens.experiments.report.tables import Table, write_csv
-from odesens.experiments.studies import STUDIES, noise
+from odesens.experiments.report.tables import write_csv
+from odesens.experiments.studies import STUDIES, noise, overview
 from odesens.experiments.studies.study import Context, Effort, Findings
 
 STORE = ".runs"
-_INDEX = ("index.md", "index.html")
+_INDEX = ("index.md", "index.html", "profile.png", "profile.pdf")
 _ALWAYS = ("results.csv", "report.md", "report.html", "summary.json", "metrics.json")
 
 
@@ -97,13 +95,17 @@ def save(findings: Findings, folder: Path, effort: Effort) -> None:
         if path.name in outdated:
             path.unlink()
 
-    claims = [{"claim": c.statement, "verdict": c.verdict, "evidence": c.evidence} for c in findings.claims]
+    claims = [
+        {"source": c.source, "claim": c.statement, "verdict": c.verdict, "evidence": c.evidence}
+        | {"why": c.why if c.held is False else ""}
+        for c in findings.claims
+    ]
     metrics = {
         name: float(value) if math.isfinite(value) else None for name, value in findings.metrics.items()
     }
     metrics |= {"claims": len(claims), "claims_held": sum(bool(claim.held) for claim in findings.claims)}
     machine = environment()
-    blocks: list[Block] = [findings.question, Heading("Claims"), Table(pd.DataFrame(claims))]
+    blocks: list[Block] = [findings.question, *overview.claim_tables(claims, 2)]
     blocks += [
         Heading("Results"),
         *findings.figures,
@@ -113,22 +115,34 @@ def save(findings: Findings, folder: Path, effort: Effort) -> None:
     for heading, items in (("Readings", findings.readings), ("Left out", findings.omitted)):
         blocks += [Heading(heading), Bullets(items)] if items else []
     clock = {"Noise floor": floor, "Times": noise.READING} if (floor := noise.floor(findings.results)) else {}
-    blocks += [Heading("Set-up"), Facts({"Run": effort, **clock, **describe(machine)})]
+    blocks += [
+        Heading("Set-up"),
+        Facts({"Run": effort, "Processes at once": _processes(findings), **clock, **describe(machine)}),
+    ]
     _write_page(Page(findings.title, blocks), folder / "report")
     _write_json(folder / "metrics.json", metrics)
-    summary = {"title": findings.title, "effort": effort, "claims": claims, "files": files}
+    summary: dict[str, Any] = {"title": findings.title, "effort": effort, "claims": claims, "files": files}
+    summary["answers"] = {question: list(lines) for question, lines in findings.answers.items()}
     _write_json(folder / "summary.json", summary | machine)
 
 
+def _processes(findings: Findings) -> int:
+    return max(int(findings.results["worker"].nunique()), 1) if "worker" in findings.results else 1
+
+
 def write_index(out: Path) -> None:
-    """List the verdicts of every study in the folder, whichever run wrote them."""
+    """The opening page and the verdicts of every study in the folder, whichever run wrote them."""
     summaries = {name: summary for name in STUDIES if (summary := _summary(out / name))}
+    with paper_style():
+        opening = overview.opening(out, summaries) if summaries else ["No study has finished in this folder."]
+    for plot in (block for block in opening if isinstance(block, Plot)):
+        save_figure(plot.figure, out, plot.name)
     for kind in ("md", "html"):
-        blocks: list[Block] = [] if summaries else ["No study has finished in this folder."]
+        blocks = list(opening)
         for name, summary in summaries.items():
             link = Link(f"Report of the {summary['effort']} run of {name}", f"{name}/report.{kind}")
-            blocks += [Heading(summary["title"]), link, Table(pd.DataFrame(summary["claims"]))]
-        page = Page("Studies", blocks)
+            blocks += [Heading(summary["title"]), link, *overview.claim_tables(summary["claims"], 3)]
+        page = Page("What the studies found", blocks)
         write_atomically(out / f"index.{kind}", page.markdown() if kind == "md" else page.html())
 
 

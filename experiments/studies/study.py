@@ -22,15 +22,22 @@ from odesens.experiments.report.tables import Table
 T = TypeVar("T")
 Record = dict[str, Any]
 Effort = Literal["quick", "full", "exhaustive"]
+OURS = "our question"
+OZYURT, NANDI, PETZOLD = "Ozyurt & Barton (2005)", "Nandi & Singh (2018)", "Petzold et al. (2006)"
 
 
 @dataclass(frozen=True)
 class Claim:
-    """A statement under test. `held` is computed from the results; None when they cannot decide."""
+    """A statement under test. `held` is computed from the results; None when they cannot decide.
+
+    `source` is the place in a paper that says so. `why` is shown where a paper's claim does not hold.
+    """
 
     statement: str
     held: bool | None
     evidence: str
+    source: str = OURS
+    why: str = ""
 
     @property
     def verdict(self) -> str:
@@ -42,7 +49,8 @@ class Findings:
     """`results` becomes results.csv, each table NAME.csv and NAME.tex, and each figure NAME.png and NAME.pdf.
 
     `readings` are the choices made where a paper is silent, `omitted` says what this run left out, and
-    `metrics` are the headline numbers that a pipeline tracks.
+    `metrics` are the headline numbers that a pipeline tracks. `answers` are sentences for the opening page,
+    under the name of one of its questions.
     """
 
     title: str
@@ -54,6 +62,7 @@ class Findings:
     readings: Sequence[str] = ()
     omitted: Sequence[str] = ()
     metrics: Mapping[str, float] = field(default_factory=dict)
+    answers: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Nandi & Singh (2018), Figures 4b and 5 and Table 4: the light curves of three supernovae."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -7,11 +9,14 @@ from matplotlib.axes import Axes
 from odesens.estimation.datasets import DATASETS
 from odesens.experiments.catalogue import Case, load
 from odesens.experiments.catalogue.fits import SUPERNOVA_FITS
+from odesens.experiments.harness.keys import model_key
+from odesens.experiments.harness.runner import Question
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import convergence, drawing
-from odesens.experiments.studies.study import Claim, Context, Findings
+from odesens.experiments.studies.study import NANDI, Claim, Context, Findings, Record
 
+SOURCE = f"{NANDI}, section 8.2 and Table 4"
 NAMES = ("p1", "p2", "p3", "p4", "p5", "p6")
 # J and R^2 of Table 4's Hybrid column, and the difference steps that converged there.
 PUBLISHED = {
@@ -41,6 +46,17 @@ def _draw_light_curve(axes: Axes, case: Case, p: list[float]) -> None:
     axes.set(yscale="log", xlabel="Days", ylabel="Luminosity")
 
 
+def _hessian_errors(case: Case, item: tuple[str, str]) -> Record:
+    """Against dd, which has no backward quadrature."""
+    question = Question(case.problem, case.p, "hessian", None, {})
+    reference = question.answer(question.ask(convergence.SOLVER | {"method": "dd", "rtol": 1e-12}))
+    row: Record = {"method": item[1]}
+    for control in ("state", "derivative"):
+        found = question.ask(convergence.SOLVER | {"method": item[1], "control": control})
+        row[control] = question.error(question.answer(found), reference)
+    return row
+
+
 def run(context: Context) -> Findings:
     cases = {name: load(name, context.data) for name in list(PUBLISHED)[: 1 if context.quick else None]}
     wanted, probes = [], []
@@ -55,7 +71,13 @@ def run(context: Context) -> Findings:
 
     titles = [f"SN {name[2:]}" for name in cases]
     figure, axes = drawing.panels(titles + [""] * len(cases), max(len(cases), 2))
-    tables = {}
+    first, methods = cases["sn1999dq"], ("hybrid", "adjoint")[: 2 - context.quick]
+    model, items = model_key(first.problem, first.p), [[("controls", method)] for method in methods]
+    errors = pd.DataFrame(
+        context.compute(partial(_hessian_errors, first), items, key=lambda one: (model, one))
+    )
+    worst, caption = errors.max(), "Error of the Hessian of SN 1999dq at the published fit, by error control."
+    tables = {"controls": Table(errors.drop(columns="worker"), caption, dict.fromkeys(errors, ".0e"))}
     for index, (name, case) in enumerate(cases.items()):
         rows = fits[fits["problem"] == name]
         convergence.draw_histories(axes[index], rows)
@@ -66,13 +88,22 @@ def run(context: Context) -> Findings:
         "Do exact Hessians reach the published fits of measured light curves, where differences may not?",
         convergence.histories(fits),
         [
-            convergence.reached("Exact derivatives reach the published cost, or a lower one.", fits, arrived),
+            convergence.reached(
+                "Exact derivatives reach the published cost, or a lower one.", fits, arrived, SOURCE
+            ),
             Claim(
                 "They do so from the paper's own starts.",
                 bool(arrived[from_paper.index].all()),
                 "; ".join(f"{row.problem}: J = {row.J:.6f}" for row in from_paper.itertuples()),
+                SOURCE,
+                convergence.OPTIMISER,
             ),
-            convergence.step_matters(fits, arrived[fits.index]),
+            convergence.step_matters(fits, arrived[fits.index], SOURCE),
+            Claim(
+                "With the default error control their Hessians are right to 1e-4.",
+                bool(worst["derivative"] <= 1e-4),
+                f"off by {worst['derivative']:.0e}; with control of the state alone, by {worst['state']:.0e}",
+            ),
         ],
         tables,
         [

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,13 +26,14 @@ RTOLS = (1e-4, 1e-6, 1e-8, 1e-10)
 READINGS = (
     "Errors are against the closed form, or else against a reference on which two families of method agree. "
     "The uncertainty column of results.csv says how far it can be trusted. atol is a hundredth of rtol.",
-    f"The time to an error of {TARGET:g} is interpolated between tolerances, and leaves out compilation. "
-    "Differences are central. They get the best of six steps, and fd the better of an adapted and a frozen "
-    "mesh, which only the reference can reveal.",
+    "The cost of reaching an error is interpolated between tolerances. Operations are the floating-point "
+    "operations that a call executes, and are the same in every run. Times leave out compilation. "
+    "Differences are central. They get the best of five steps and their own, and fd the better of an adapted "
+    "and a frozen mesh, which only the reference can reveal.",
 )
 _STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _TUNED = {"fd": ("fd", FROZEN_FD), "fd-adjoint": (CENTRAL_FD_ADJOINT,)}
-_SECONDS_PER_METHOD = {"quick": 1.5, "full": 2.5, "exhaustive": 120.0}
+_SECONDS_PER_METHOD = {"quick": 1.5, "full": 4.0, "exhaustive": 120.0}
 _SERIES = ["problem", "quantity", "method", "control"]
 
 
@@ -40,7 +41,7 @@ class Sweep(NamedTuple):
     """One call of `compare`."""
 
     problem: str
-    methods: tuple[str, ...]
+    methods: tuple[Any, ...]
     integrator: str
     quantity: str = "hvp"
     control: str = "derivative"
@@ -73,12 +74,16 @@ def _compare(cases: Mapping[str, Case], limit: float, scratch: Path | None, swee
         case.p,
         sweep.quantity,
         u=case.direction if sweep.quantity == "hvp" else None,
-        methods=[method for name in sweep.methods for method in _TUNED.get(name, (name,))],
+        methods=[
+            method
+            for name in sweep.methods
+            for method in (_TUNED.get(name, (name,)) if isinstance(name, str) else (name,))
+        ],
         integrators=[sweep.integrator],
         controls=[sweep.control],
         rtols=RTOLS,
         steps=_STEPS,
-        exact=case.exact,
+        exact=case.truth(sweep.quantity),
         name=sweep.problem,
         discrete_error=False,
         time_limit=limit,
@@ -86,9 +91,8 @@ def _compare(cases: Mapping[str, Case], limit: float, scratch: Path | None, swee
         progress=False,
     )
     jax.clear_caches()  # hundreds of executables would exhaust the process
-    rows = comparison.table.filter(regex="^(?!discrete_error|worker|resumed|replay_)")
-    labels = rows["method"].str.partition("(")
-    rows = rows.assign(method=labels[0], options=labels[2].str.removesuffix(")"))
+    rows = comparison.table.filter(regex="^(?!discrete_error|worker|resumed)")
+    rows = rows.assign(method=rows["method_name"]).drop(columns="method_name")
     rows = rows.assign(reference=comparison.reference.kind, uncertainty=comparison.reference.uncertainty)
     rows = rows.assign(noise=noise_floor(comparison.about) or None)
     return {"rows": rows.astype(object).where(rows.notna(), None).to_dict("records")}
@@ -102,7 +106,8 @@ def run_sweeps(context: Context, sweeps: Sequence[Sweep], cases: Mapping[str, Ca
 
     def failed(sweep: Sweep, error: Exception) -> Record:
         settings = {name: value for name, value in sweep._asdict().items() if name != "methods"}
-        return {"rows": [{**settings, "method": method, **failure_from(error)} for method in sweep.methods]}
+        names = [getattr(method, "name", method) for method in sweep.methods]
+        return {"rows": [{**settings, "method": name, **failure_from(error)} for name in names]}
 
     records = context.compute(
         partial(_compare, cases, limit, context.scratch),
@@ -112,6 +117,7 @@ def run_sweeps(context: Context, sweeps: Sequence[Sweep], cases: Mapping[str, Ca
     )
     rows = pd.DataFrame([row | {"worker": record["worker"]} for record in records for row in record["rows"]])
     numbers = ["rtol", "error", "seconds", "seconds_low", "seconds_high", "noise", "step", "uncertainty"]
+    numbers += ["flops", "peak_bytes"]
     rows = rows.reindex(columns=list(dict.fromkeys([*(c for c in COLUMNS if c in rows), *numbers, *rows])))
     return rows.astype(dict.fromkeys(numbers, float))
 
@@ -122,47 +128,47 @@ def tuned(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.loc[rows.groupby([*_SERIES, "rtol"], sort=False)["error"].idxmin()]
 
 
-def time_to_reach(runs: pd.DataFrame, target: float = TARGET) -> float:
-    """The seconds that one method needs for an error of `target`; NaN if no run is that accurate.
+def cost_to_reach(runs: pd.DataFrame, target: float = TARGET, cost: str = "seconds") -> float:
+    """The "seconds" or "flops" that one method needs for an error of `target`; NaN if no run gets there.
 
-    It is read off the logarithmic line from the quickest run that is good enough to the best quicker one.
+    It is read off the logarithmic line from the cheapest run that is good enough to the best cheaper one.
     """
-    good = runs[runs["error"] <= target]
+    good = runs[runs["error"] <= target].dropna(subset=cost)
     if good.empty:
         return np.nan
-    enough = good.loc[good["seconds"].idxmin()]
-    quicker = runs[runs["seconds"] < enough["seconds"]].dropna(subset="error")
-    if quicker.empty:
-        return float(enough["seconds"])
-    ends = np.array(
-        [enough[["error", "seconds"]], quicker.loc[quicker["error"].idxmin(), ["error", "seconds"]]]
-    )
-    errors, seconds = np.log(np.maximum(ends.astype(float), 1e-16)).T
-    return float(np.exp(np.interp(np.log(target), errors, seconds)))
+    enough = good.loc[good[cost].idxmin()]
+    cheaper = runs[runs[cost] < enough[cost]].dropna(subset="error")
+    if cheaper.empty:
+        return float(enough[cost])
+    ends = np.array([enough[["error", cost]], cheaper.loc[cheaper["error"].idxmin(), ["error", cost]]])
+    errors, costs = np.log(np.maximum(ends.astype(float), 1e-16)).T
+    return float(np.exp(np.interp(np.log(target), errors, costs)))
 
 
-def times_to_target(rows: pd.DataFrame) -> pd.DataFrame:
-    """Seconds to TARGET, by problem and method: infinite if it is never reached, NaN if it was not tried."""
+def costs_to_target(rows: pd.DataFrame, cost: str = "seconds", target: float = TARGET) -> pd.DataFrame:
+    """By problem and method: infinite if the error is never reached, NaN if the method was not tried."""
     tried = rows[(rows["method"] != "auto") & (rows["status"] != "unsupported")]
-    seconds = {
-        names: np.nan_to_num(time_to_reach(tuned(runs)), nan=np.inf)
+    found = {
+        names: np.nan_to_num(cost_to_reach(tuned(runs), target, cost), nan=np.inf)
         for names, runs in tried.groupby(["problem", "method"], sort=False)
     }
-    table = pd.Series(seconds, dtype=float).unstack()
+    table = pd.Series(found, dtype=float).unstack()
     return table.reindex(index=tried["problem"].unique(), columns=tried["method"].unique())
 
 
 def bounds_to_target(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """`times_to_target` at the low and at the high ends of the intervals."""
+    """The seconds to TARGET at the low and at the high ends of the intervals."""
     low, high = noise.bounds(rows)
-    return times_to_target(rows.assign(seconds=low)), times_to_target(rows.assign(seconds=high))
+    return costs_to_target(rows.assign(seconds=low)), costs_to_target(rows.assign(seconds=high))
 
 
-def in_milliseconds(seconds: pd.DataFrame) -> pd.DataFrame:
+def shown(costs: pd.DataFrame, scale: float = 1e3) -> pd.DataFrame:
+    """A table of costs times `scale`, which by default makes milliseconds."""
+
     def cell(value: float) -> str:
-        return "" if np.isnan(value) else "-" if np.isinf(value) else f"{float(f'{1e3 * value:.3g}'):g}"
+        return "" if np.isnan(value) else "-" if np.isinf(value) else f"{float(f'{scale * value:.3g}'):g}"
 
-    return seconds.map(cell).rename_axis("problem").reset_index()
+    return costs.map(cell).rename_axis("problem").reset_index()
 
 
 def diagrams(rows: pd.DataFrame, columns: int = 3, height: float = 1.9) -> Figure:

@@ -9,9 +9,10 @@ from odesens.experiments.catalogue.fits import TANKS_FIT
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import convergence, drawing
-from odesens.experiments.studies.study import Claim, Context, Findings
+from odesens.experiments.studies.study import NANDI, Claim, Context, Findings
 from odesens.methods.calls import entry
 
+SOURCE = f"{NANDI}, section 8.3 and Table 5"
 NAMES = ("p1", "p2", "p3", "p4", "x1(0)", "x2(0)")
 PUBLISHED = {
     "published fd 1e-05": (0.038652, 0.020728, 0.021493, 0.062638, 0.256533, 0.252388),
@@ -65,12 +66,15 @@ def run(context: Context) -> Findings:
         convergence.histories(fits),
         [
             convergence.reached(
-                "Exact derivatives reach the cost of Table 5, or a lower one.", fits, arrived
+                "Exact derivatives reach the cost of Table 5, or a lower one.", fits, arrived, SOURCE
             ),
-            convergence.step_matters(fits, arrived),
+            convergence.step_matters(fits, arrived, SOURCE),
             Claim("The data identify the six unknowns.", rank == len(NAMES), f"the Hessian has rank {rank}"),
             Claim(
-                "What the data determine agrees with Table 5, to 2%.", bool(gap <= 0.02), f"at most {gap:.1%}"
+                "What the data determine agrees with Table 5, to 2%.",
+                bool(gap <= 0.02),
+                f"at most {gap:.1%}",
+                SOURCE,
             ),
         ],
         {

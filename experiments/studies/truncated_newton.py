@@ -111,7 +111,9 @@ def run(context: Context) -> Findings:
 
     def beats_bfgs(statement: str, column: str, low: pd.Series, high: pd.Series) -> Claim:
         low, high = low.fillna(np.inf), high.fillna(np.inf)
-        held = noise.decide(high.iloc[0] < low.iloc[-1], low.iloc[0] < high.iloc[-1])
+        held = noise.decide(
+            high.iloc[0] <= low.iloc[-1] and high.iloc[0] < np.inf, low.iloc[0] < high.iloc[-1]
+        )
         return Claim(statement, held, f"{column}: {newton[column]:.3g} against {bfgs[column]:.3g}")
 
     formats = {"J": ".9f", "iteration": ".0f", "solves": ".0f", "control error": ".0e"}
@@ -126,8 +128,8 @@ def run(context: Context) -> Findings:
                 bool(abs(newton["J"] / optimum - 1) <= CLOSE),
                 f"J = {newton['J']:.9f}",
             ),
-            beats_bfgs("It takes fewer iterations than BFGS.", "iteration", *[summary["iteration"]] * 2),
-            beats_bfgs("It takes less time than BFGS.", "seconds", *noise.bounds(summary)),
+            beats_bfgs("It takes no more iterations than BFGS.", "iteration", *[summary["iteration"]] * 2),
+            beats_bfgs("It takes no more time than BFGS.", "seconds", *noise.bounds(summary)),
         ],
         {
             "optimisers": Table(

@@ -6,7 +6,7 @@ import pandas as pd
 from odesens.experiments.catalogue import CATALOGUE
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
-from odesens.experiments.studies import noise, sweeps
+from odesens.experiments.studies import choice, sweeps
 from odesens.experiments.studies.study import Claim, Context, Findings
 from odesens.experiments.studies.sweeps import TARGET, Sweep
 
@@ -22,6 +22,7 @@ EVERY = (
     "fd",
     "fd-adjoint",
 )
+EVERYWHERE = (*ADJOINTS, "dd", "discrete-hybrid", "fd-adjoint")
 MAIN = ("lorenz", "two_tanks", "vdp_linear_10", "robertson", "pollution", "robertson_dae_point")
 HIDDEN = ("hidden_forcing", "hidden_oscillator", "hidden_second_order", "hidden_predator_prey")
 OTHERS = (
@@ -47,7 +48,11 @@ def plan(context: Context) -> list[Sweep]:
     """The sweeps of this study, with what the auto and stiff studies need of them."""
 
     def methods(name: str) -> tuple[str, ...]:
-        return (*ADJOINTS, *_ALSO.get(name, ())) if context.quick else EVERY
+        if context.quick:
+            return (*ADJOINTS, *_ALSO.get(name, ()))
+        if name in MAIN or context.effort == "exhaustive":
+            return EVERY
+        return (*EVERYWHERE, *["unrolled"] * (CATALOGUE[name].stiff and CATALOGUE[name].kind == "ode"))
 
     names: tuple[str, ...] = QUICK if context.quick else (*MAIN, *HIDDEN, *OTHERS)
     if context.effort == "exhaustive":
@@ -66,19 +71,16 @@ def _reliable(times: pd.DataFrame) -> Claim:
     )
 
 
-def _faster(statement: str, rows: pd.DataFrame, first: str, second: str) -> Claim:
-    times, (low, high) = sweeps.times_to_target(rows), sweeps.bounds_to_target(rows)
+def _cheaper(statement: str, flops: pd.DataFrame, times: pd.DataFrame, first: str, second: str) -> Claim:
     # At rest, the adjoints are one method.
-    pairs = times.loc[[CATALOGUE[name].kind != "steady" for name in times.index], [first, second]].dropna()
+    pairs = flops.loc[[CATALOGUE[name].kind != "steady" for name in flops.index], [first, second]].dropna()
     pairs = pairs[np.isfinite(pairs).any(axis="columns")]
-    low, high, ratio = low.loc[pairs.index], high.loc[pairs.index], (pairs[first] / pairs[second]).median()
-    wins, losses = int((high[first] < low[second]).sum()), int((high[second] < low[first]).sum())
-    evidence = f"on {wins} of {len(pairs)} problems, with {len(pairs) - wins - losses} more inside the noise"
-    evidence += f"; in the median its time is {ratio:.2f} of that of {second}" if 0 < ratio < np.inf else ""
+    wins, ratio = int((pairs[first] <= pairs[second]).sum()), (pairs[first] / pairs[second]).median()
+    time = (times[first] / times[second])[pairs.index].median()
+    evidence = f"on {wins} of {len(pairs)} problems; in the median {ratio:.2f} of the operations and "
+    evidence += f"{time:.2f} of the time"
     evidence += f"; {second} never gets there on {never}" if (never := np.isinf(pairs[second]).sum()) else ""
-    return Claim(
-        statement, noise.decide(2 * wins > len(pairs), 2 * losses < len(pairs) or pairs.empty), evidence
-    )
+    return Claim(statement, None if pairs.empty else 2 * wins >= len(pairs), evidence)
 
 
 def _state_control(rows: pd.DataFrame) -> Claim:
@@ -98,17 +100,18 @@ def run(context: Context) -> Findings:
     cases, lacking = sweeps.available(context, [sweep.problem for sweep in planned])
     results = sweeps.run_sweeps(context, planned, cases)
     usual = results[results["control"] == "derivative"]
-    times = sweeps.times_to_target(usual)
+    times, flops = sweeps.costs_to_target(usual), sweeps.costs_to_target(usual, "flops")
     main = results["problem"].isin(QUICK if context.quick else MAIN)
     hidden = results["problem"].isin(HIDDEN)
     caption = (
         "Time against error of one Hessian-vector product, a point for each tolerance; lower left is better."
     )
     figures = [Plot(sweeps.diagrams(results[main]), "work-precision", caption)]
+    mostly, fewer = "At equal error, on most problems,", "takes no more operations than"
     claims = [
         _reliable(times),
-        _faster("At equal error dSOA is mostly faster than differences.", usual, "dsoa", "fd-adjoint"),
-        _faster("At equal error the discrete adjoint is mostly faster than dSOA.", usual, *ADJOINTS),
+        _cheaper(f"{mostly} dSOA {fewer} differences.", flops, times, "dsoa", "fd-adjoint"),
+        _cheaper(f"{mostly} the discrete adjoint {fewer} dSOA.", flops, times, *ADJOINTS),
     ]
     if hidden.any():
         caption = "Problems whose state is constant while its derivatives are not."
@@ -124,14 +127,23 @@ def run(context: Context) -> Findings:
     caption = (
         f"Milliseconds to an error of {TARGET:g}. A dash: never reached. Blank: not run, or not supported."
     )
-    tables = {"time-to-target": Table(sweeps.in_milliseconds(times), caption)}
+    shared = usual[usual["method"].isin(ADJOINTS if context.quick else EVERYWHERE)]
+    tables = {
+        "choice": choice.by_kind(shared, cases),
+        "time-to-target": Table(sweeps.shown(times), caption),
+        "operations-to-target": Table(sweeps.shown(flops, 1e-6), "The same in millions of operations."),
+        "ratios": choice.ratios(shared),
+    }
     if len(reasons):
         tables["unfinished"] = Table(
             reasons.assign(reason=reasons["reason"].str[:140]), "Runs that did not finish."
         )
     omitted = {
         "quick": ["Most problems, most methods and state-only error control."],
-        "full": ["Further sizes and data sets of the same models. --exhaustive runs them too."],
+        "full": [
+            "Further sizes and data sets of the same models, and five of the methods outside the first "
+            "figure. --exhaustive runs them too."
+        ],
     }
     return Findings(
         "Work against precision",
@@ -142,5 +154,5 @@ def run(context: Context) -> Findings:
         figures,
         [*sweeps.READINGS, "Stiff problems and DAEs use BDF, and the others dopri5."],
         [*omitted.get(context.effort, []), *lacking],
-        {"discrete_adjoint_over_dsoa": (times["discrete-adjoint"] / times["dsoa"]).median()},
+        {"discrete_adjoint_over_dsoa": (flops["discrete-adjoint"] / flops["dsoa"]).median()},
     )

@@ -1,17 +1,20 @@
 """The entry points. Each takes the keywords of `Options`."""
 
+import contextlib
 import functools
 from typing import Any, Unpack
 
 import numpy as np
 
 from odesens.core.arrays import under_a_transformation
-from odesens.core.errors import InputError
+from odesens.core.errors import InputError, SolveError
+from odesens.core.model.blueprint import Blueprint
 from odesens.core.objectives import is_endless, sample_times
 from odesens.core.parameters import describe, flatten_directions, join, labels
 from odesens.core.problem import Joint, Problem
 from odesens.core.results import Result, Solution
 from odesens.core.timeline import check_inside
+from odesens.methods.calls.integrator_choice import EXPLICIT, by_structure, by_trial, is_auto
 from odesens.methods.calls.joint import call_joint
 from odesens.methods.calls.options import Options, learn, read, with_defaults
 from odesens.methods.calls.repeats import Repeat
@@ -68,6 +71,8 @@ def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options)
     if isinstance(problem, Joint):
         return call_joint(_call, quantity, problem, p, given, filled)
     traced = blueprint(problem, layout)
+    if is_auto(filled["integrator"]) and not under_a_transformation(flat, held, given, traced.constants):
+        return _with_a_choice(quantity, problem, p, given, filled, traced)
     if quantity == "hvp":
         given, stacked = flatten_directions(given, layout)
         if isinstance(given, np.ndarray) and not np.isfinite(given).all():
@@ -90,3 +95,20 @@ def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options)
     if traced.reusable and not traced.cautions and (given is None or quantity == "hvp"):
         problem._traces[quantity] = repeat
     return repeat.finish(args)
+
+
+def _with_a_choice(
+    quantity: str, problem: Problem, p: Any, given: Any, options: Any, traced: Blueprint
+) -> Any:
+    """The first call on a problem chooses its integrator. An explicit one that fails gives way, if that helps."""
+    if traced.integrator is None:
+        traced.integrator = by_trial(traced, functools.partial(_call, "solve", problem, p, None), options)
+    if (chosen := traced.integrator) in EXPLICIT:
+        with contextlib.suppress(SolveError):
+            result = _call(quantity, problem, p, given, options | {"integrator": chosen})
+            if options["throw"] or result.status.ok:
+                return result
+    result = _call(quantity, problem, p, given, options | {"integrator": by_structure(traced)})
+    if result.status.ok:
+        traced.integrator = by_structure(traced)
+    return result

@@ -24,6 +24,7 @@ from odesens.core.parameters import describe, join
 from odesens.core.problem import Joint, Problem
 from odesens.integrators.registry import resolve_integrator
 from odesens.methods.calls.entry import require_finite
+from odesens.methods.calls.integrator_choice import is_auto
 from odesens.methods.calls.joint import joint_functional
 from odesens.methods.calls.options import Options, Plan, read, with_defaults
 from odesens.methods.calls.running import compiled
@@ -43,7 +44,8 @@ def functional(problem: Problem, **options: Unpack[Options]) -> Callable[[Any], 
         raise InputError(f"the first argument must be a Problem; got {type(problem).__name__}")
     if filled["estimate_error"] or filled["keep_mesh"]:
         raise InputError("functional returns one number, so it takes neither estimate_error nor keep_mesh")
-    resolve_integrator(filled["integrator"])
+    if not is_auto(filled["integrator"]):
+        resolve_integrator(filled["integrator"])
     if filled["method"] != "auto":
         resolve_method(filled["method"])
 

@@ -21,6 +21,7 @@ from odesens.integrators.registry import resolve_integrator
 from odesens.integrators.system import Tolerances
 from odesens.methods import auto
 from odesens.methods.calls.checking import Check, Found
+from odesens.methods.calls.integrator_choice import by_structure, is_auto
 from odesens.methods.calls.options import Plan, Settings
 from odesens.methods.continuous import DSOA
 from odesens.methods.differences import FiniteDifference
@@ -43,7 +44,10 @@ class Program:
 
     def __init__(self, traced: Blueprint, plan: Plan, flat: bool = False) -> None:
         self.traced, self.plan, self.flat = traced, plan, flat
-        problem, self.integrator = traced.problem, resolve_integrator(plan.integrator)
+        problem = traced.problem
+        self.integrator = resolve_integrator(
+            by_structure(traced) if is_auto(plan.integrator) else plan.integrator
+        )
         self.steady, is_dae = problem.kind == "steady", not traced.form.mass.all()
         _check(traced, plan)
         if is_dae and not self.integrator.implicit:
@@ -60,7 +64,15 @@ class Program:
         solver = None if self.solver is None else solver_key(traced, plan.linear_solver)
         self.key = None
         if traced.structure and traced.reusable:
-            self.key = traced.structure, solver, traced.state_tree, traced.layout, plan, flat
+            self.key = (
+                traced.structure,
+                solver,
+                traced.state_tree,
+                traced.layout,
+                plan,
+                flat,
+                self.integrator.name,
+            )
 
     def __call__(self, p: Array, constants: Sequence[Array], given: Array | None, settings: Settings) -> Any:
         plan, model = self.plan, self.traced.bind(constants)
@@ -220,7 +232,8 @@ class Program:
             )
             hessian = layout.matrix_like(products) if quantity == "hessian" else None
         name = None if method is None else method.name
-        return Result(value, gradient, hvp, hessian, status, Stats(found.work), name, error, mesh)
+        stats, integrator = Stats(found.work), self.integrator.name
+        return Result(value, gradient, hvp, hessian, status, stats, name, error, mesh, integrator=integrator)
 
     def _solution(self, found: Found, error: Array) -> Solution:
         (times, rows), layout, jacobian = found.numbers, self.traced.layout, None
@@ -235,6 +248,7 @@ class Program:
             self._named(found.status),
             Stats(found.work),
             error=jnp.where(found.status.ok, error, jnp.nan) if self.plan.has_error else None,
+            integrator=self.integrator.name,
         )
 
 

@@ -80,7 +80,8 @@ class Compiled:
 
     def peak_bytes(self, *args: Any) -> int:
         """The memory that a call on these arguments holds while it runs."""
-        return self.prepare(args)[0].peak_bytes()
+        code, leaves = self.prepare(args)
+        return code.peak_bytes(leaves)
 
     def prepare(self, args: tuple[Any, ...], staged: bool = False) -> tuple[Native | Xla, list[Any]]:
         """The code for these arguments, compiled if need be, and their leaves."""

@@ -89,7 +89,8 @@ def test_operations_follow_the_steps_and_memory_follows_the_tape(full):
     loose, tight = rows(full, "adjoint").itertuples()
     work = [row.forward_rhs + row.backward_rhs for row in (loose, tight)]
     assert tight.flops / loose.flops == pytest.approx(work[1] / work[0], rel=0.25)
-    assert tight.peak_bytes == loose.peak_bytes > 512 * 8 * 5  # 512 steps' quartics
+    entry = (tight.peak_bytes - loose.peak_bytes) / (tight.forward_steps - loose.forward_steps)
+    assert 8 * 5 < entry < 8 * 25  # A step's quartic, and the controller's dozen numbers.
 
 
 def test_the_operations_of_a_dense_linear_model_agree_with_a_count_by_hand():
