@@ -104,7 +104,8 @@ def _earlier(out: Path, record: dict[str, Any], fresh: bool) -> tuple[list[cells
     processors = {found["hardware"]["processor"] for found in (setting, record)}
     if setting["format"] != FORMAT or setting["versions"] != record["versions"] or len(processors) > 1:
         parser().error(
-            f"{out} was measured with other versions, hardware or methods; add --fresh or choose another --out"
+            f"{out} was measured with other versions, hardware or methods; add --fresh or choose another "
+            "--out"
         )
     return earlier, old
 

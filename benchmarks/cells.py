@@ -11,7 +11,7 @@ class Cell:
     """One measurement. `variant` tells apart those of one contestant, problem and quantity.
 
     `status` is "ok", "capped" (a call takes at least `bound` seconds), "inaccurate" (no tolerance reaches the
-    error), "failed" or "unsupported". `seconds` is the median of the rounds, between the ends of its 95% interval.
+    error), "failed" or "unsupported". `seconds` is the median of the rounds, with its 95% interval.
     """
 
     suite: str

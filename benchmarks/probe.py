@@ -1,7 +1,7 @@
 """One first call and its warm calls, in a fresh process and with whichever odesens is on the path.
 
-It uses only what every release has. The arguments are a problem of the race and a contestant, or "overhead". It
-prints the first call's figures, and then the times of one round of warm calls for each line that it reads.
+It uses only what every release has. The arguments are a problem of the race and a contestant, or "overhead".
+It prints the first call's figures, and then the times of one round of warm calls for each line that it reads.
 """
 
 import json

@@ -48,7 +48,7 @@ def export(revision: str) -> Path:
 def probe(sides: dict[str, Path | None], *words: str, rounds: int = ROUNDS) -> dict[str, dict[str, float]]:
     """Runs `benchmarks.probe` on the odesens in each folder, or for None on this one.
 
-    The sides take turns at their warm calls, so that they meet a machine of changing speed in the same states.
+    The sides take turns at their warm calls, so that a slow spell of the machine touches both.
     """
     found: dict[str, Any] = {}
     children: dict[str, Any] = {}

@@ -1,4 +1,4 @@
-"""The pytest plugin: it selects the tests, and hands pytest-benchmark the times of calls that ran in workers."""
+"""The pytest plugin: it selects the tests, and hands pytest-benchmark the times that the workers report."""
 
 import argparse
 from collections.abc import Sequence

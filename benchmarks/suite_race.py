@@ -46,7 +46,7 @@ def _run(track: Track, quantity: str, contestant: str, choice: dict[str, Any], v
 
 
 def _runs() -> Iterator[Any]:
-    """Each library enters once, with its search's winner. Our default integrator runs too, but does not count."""
+    """Each library enters once, with its search's winner. Our default integrator runs too, unranked."""
     for track, quantity in CELLS:
         for peer in PEERS:
             if "setup" in (choice := _choice(track, quantity, peer)):

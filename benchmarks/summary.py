@@ -23,13 +23,13 @@ _RELEASE_METHOD = """\
 `python -m benchmarks.release` takes a Hessian-vector product on each of the race's problems, with its first
 integrator and otherwise the defaults, in a fresh process on one core.
 
-- A **first call** has no compilation cache. It includes tracing, compiling, the call, and now the second solve that
-  checks a first result. It excludes imports, and building the sparse solver, which an installation does once.
-  diffrax has the setup and the tolerances with which it races.
-- **MiB** is how far the first call raises the peak resident memory. The optimiser's own process is not counted.
+- A **first call** has no compilation cache. It includes tracing, compiling, the call, and now the second solve
+  that checks a first result. It excludes imports, and building the sparse solver, which an installation does
+  once. diffrax has the setup and the tolerances with which it races.
+- **MiB** is how far the first call raises the peak resident memory, without the optimiser's own process.
 - A **warm call** is the least time of a call with the final code, over 20 rounds in which the two take turns.
-- The **fixed cost** is the whole time of a repeated call that takes ten steps on one state. Each field of a result
-  becomes a JAX array when it is first read, which the next row includes."""
+- The **fixed cost** is the whole time of a repeated call that takes ten steps on one state. Each field of a
+  result becomes a JAX array when it is first read, which the next row includes."""
 _ABSENT = {"inaccurate": "misses 1e-6", "failed": "fails", "unsupported": "cannot"}
 
 
@@ -255,8 +255,8 @@ def report(run: Results) -> str:
         "The other suites": others(run),
     }
     legend = (
-        "Times are medians, and a ratio has its interval in brackets. † Differences of gradients. results.csv has "
-        "each cell's interval, setup, tolerance and error.\n\n![The race](race.png)"
+        "Times are medians, and a ratio has its interval in brackets. † Differences of gradients. "
+        "results.csv has each cell's interval, setup, tolerance and error.\n\n![The race](race.png)"
     )
     body = "\n\n".join(f"## {title}\n\n{text}" for title, text in sections.items())
     return f"# Benchmarks\n\n{setting([run])}\n\n{body}\n\n{legend}\n"
@@ -270,7 +270,8 @@ def overview(runs: Sequence[Results]) -> str:
         f"[Performance](../../docs/performance.md) has the method. All the times are in {links}.",
         setting(runs),
         "## Targets",
-        "A target is met or missed if all of the ratio's interval is on one side of it, and otherwise undecided.",
+        "A target is met or missed if all of the ratio's interval is on one side of it, and otherwise "
+        "undecided.",
         targets(runs),
     ]
     if releases := [json.loads(path.read_text()) for path in sorted(RELEASES.glob("jax-*.json"))]:

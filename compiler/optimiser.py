@@ -55,7 +55,7 @@ def wait_for_optimiser() -> None:
 
 @contextlib.contextmanager
 def sparing_earlier_code() -> Iterator[None]:
-    """Waits for the optimiser at the end, but forgets the programs that last ran before and have not asked."""
+    """Waits for the optimiser at the end, but not for earlier programs that have not asked for it."""
     with _lock:
         for executable in [executable for executable, asked in _plain.items() if not asked]:
             del _plain[executable]

@@ -117,6 +117,6 @@ class Jet:
 
 
 def _selector(index: np.ndarray) -> Any:
-    """A slice where one will do, since XLA fuses slices better than gathers."""
+    """A slice where one will do, since it is read in vectors and a gather is not."""
     run = np.arange(index[0], index[0] + len(index))
     return slice(index[0], index[0] + len(index)) if np.array_equal(index, run) else index

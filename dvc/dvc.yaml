@@ -7,6 +7,7 @@ vars:
       - truncated-newton
       - difference-step
       - hessian-cost
+      - hessian-growth
       - lorenz-fit
       - supernova-fit
       - tank-fit
@@ -15,6 +16,9 @@ vars:
       - crossover
       - error-estimate
       - auto
+      - interpolation
+      - checkpoints
+      - backsolve
       - adda
       - petab
 
@@ -43,10 +47,10 @@ stages:
 
   metrics:
     desc: Gather the headline numbers of every study.
-    cmd: python metrics.py out/studies out/metrics.json
+    cmd: python metrics.py out/studies metrics.json
     deps:
       - metrics.py
       - out/studies
     metrics:
-      - out/metrics.json:
+      - metrics.json:
           cache: false

@@ -13,6 +13,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 STUDIES = ROOT / "experiments" / "studies"
+DATA = ("csv", "tsv", "xml", "yaml")
 PACKAGES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "numba", "llvmlite", "matplotlib", "pandas")
 
 
@@ -62,7 +63,7 @@ def main() -> None:
         files = sources({STUDIES / f"{study.replace('-', '_')}.py", STUDIES / "runner.py"}, known)
         lines = versions + digests(files | set(ROOT.glob("experiments/report/*.jinja")), ROOT)
         if any("context.data" in file.read_text(encoding="utf-8") for file in files):
-            lines += digests(set(data.glob("*.csv")), data)
+            lines += digests({file for kind in DATA for file in data.rglob(f"*.{kind}")}, data)
         (arguments.out / f"{study}.txt").write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 

@@ -1,5 +1,6 @@
-# Options of `odesens reproduce`. Add `workers: 2` or `scheduler: ADDRESS` to run on Dask.
+# Options of `odesens reproduce`. For a cluster, put `scheduler: ADDRESS` in place of `workers`.
 options:
-  quick: true
+  quick: false
   exhaustive: false
   data: data
+  workers: 2

@@ -96,7 +96,7 @@ class BDF(Integrator):
         guess = predicted[1] * (1 / corrector[1])
         e = stages.solve((predicted[0] - guess)[None], h / corrector[1], guess[None])[0] - guess
         new = predicted + corrector[:, None] * e[None]
-        # Weights rather than stacked rows, because XLA cannot vectorise across a concatenation.
+        # Weights rather than stacked rows, so that the errors are never stored.
         on_e, on_last_e, on_highest = take(_ERRORS, q)[:, :, None]
         errors = on_e * e[None] + on_last_e * history[-1:] + on_highest * take(predicted, q)[None]
         return Step(new, new[:_ROWS], errors)

@@ -96,7 +96,8 @@ def _claims(ours: pd.DataFrame, theirs: pd.DataFrame) -> list[Claim]:
             f"{PETZOLD}, section 4",
         ),
         Claim(
-            "A discrete adjoint that transposes each change of mesh is within 1% of the reference gradient too.",
+            "A discrete adjoint that transposes each change of mesh is within 1% of the reference gradient "
+            "too.",
             bool((theirs["error"] <= TARGET).all()),
             f"ad-adaptive gives {_listed(theirs['error'])}",
         ),

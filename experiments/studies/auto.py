@@ -119,8 +119,8 @@ def run(context: Context) -> Findings:
         {"worst_ratio": summary["ratio"].max(), "median_ratio": summary["ratio"].median()},
         {
             "choice": [
-                f"Left to itself, the library takes {summary['ratio'].median():.2f} times as long as the fastest "
-                f"method that is as accurate in the median of {len(summary)} cases, and "
+                f"Left to itself, the library takes {summary['ratio'].median():.2f} times as long as the "
+                f"fastest method that is as accurate in the median of {len(summary)} cases, and "
                 f"{summary['ratio'].max():.1f} times at worst."
             ]
         },

@@ -1,4 +1,4 @@
-"""Petzold et al. (2006), section 3.2: what each way of keeping the forward pass costs in memory and in time."""
+"""Petzold et al. (2006), section 3.2: the memory and the time of each way of keeping the forward pass."""
 
 from dataclasses import replace
 from functools import partial
@@ -79,14 +79,15 @@ def run(context: Context) -> Findings:
     saving = whole["MiB"].max() / two["MiB"].min()
     return Findings(
         "Memory against time for the checkpoint schemes (Petzold et al., section 3.2)",
-        f"One gradient of the Brusselator on 512 states takes {results['steps'][0]:,} steps. What does it cost to "
-        "keep fewer of them?",
+        f"One gradient of the Brusselator on 512 states takes {results['steps'][0]:,} steps. What does it "
+        "cost to keep fewer of them?",
         results,
         [
             Claim(
                 "Two-level checkpoints keep to a given memory, for at most one more forward pass.",
                 bool((two["MiB"] <= two["size"]).all() and (two["replayed"] <= 1).all()),
-                f"{saving:.0f} times less memory, with up to {two['replayed'].max():.0%} of the steps repeated",
+                f"{saving:.0f} times less memory, with up to {two['replayed'].max():.0%} of the steps "
+                "repeated",
                 source,
             ),
             Claim(
@@ -109,8 +110,9 @@ def run(context: Context) -> Findings:
             )
         ],
         [
-            f"The discrete adjoint with dopri5 at rtol 1e-8, to t = {END:g}. Memory is what the call writes to. "
-            "Two-level checkpoints that exceed the budget go to disk, as in the paper, and are not counted.",
+            f"The discrete adjoint with dopri5 at rtol 1e-8, to t = {END:g}. Memory is what the call writes "
+            "to. Two-level checkpoints that exceed the budget go to disk, as in the paper, and are not "
+            "counted.",
         ],
         ["All but one size of each scheme."] if context.quick else [],
         {"memory_saving": saving},

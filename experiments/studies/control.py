@@ -43,7 +43,8 @@ def _avoidable(frame: pd.DataFrame) -> Claim:
     rows = _largest(frame[frame["setup"] == OURS])
     held = bool(((rows["error"] <= 1e-6) & (rows[PER_SIMULATION] <= 10)).any())
     return Claim(
-        f"In our setup, with {rows['parameters'].max():,} knots, a product good to 1e-6 can cost 10 simulations.",
+        f"In our setup, with {rows['parameters'].max():,} knots, a product good to 1e-6 can cost 10 "
+        "simulations.",
         None if rows["error"].isna().all() else held,
         cost_ratios.in_our_setup(rows),
     )
@@ -64,7 +65,8 @@ def run(context: Context) -> Findings:
         Claim(
             "In the paper's setup, dSOA's product is right to 1% at every size.",
             bool(of(first, "error").max() <= 0.01),
-            f"its error is {cost_ratios.spread(of(first, 'error'), '.0e')}; untested quadratures step over knots",
+            f"its error is {cost_ratios.spread(of(first, 'error'), '.0e')}; untested quadratures step over "
+            "knots",
         ),
         _avoidable(first),
     ]
@@ -93,7 +95,8 @@ def run(context: Context) -> Findings:
             *costs.READINGS,
             "Our setup uses dopri5, since the model is not stiff and BDF would start again at every knot. "
             "Errors are against a reference that two families of method confirm.",
-            "The control interpolates its parameters at evenly spaced knots. One parameter is a constant control.",
+            "The control interpolates its parameters at evenly spaced knots. One parameter is a constant "
+            "control.",
             "The paper does not define its Chebyshev control. Ours sums p_k T_k(2t/5 - 1) from k = 0.",
             "The adjoint is that of x3(5), the stated functional; the printed one is for the integral of x3.",
         ],

@@ -92,7 +92,7 @@ def between(
 def against_differences(frame: pd.DataFrame, place: str) -> list[Claim]:
     """The claims that all three examples share."""
     source = f"{study.OZYURT}, {place}"
-    why = "Our differences are cheap where evaluating the model's second derivatives costs more than its solves."
+    why = "Sharing matrices saves little where evaluating the model costs more than its solves."
     return [
         between(
             "dSOA is cheaper than a forward difference of adjoint gradients.",
@@ -105,7 +105,8 @@ def against_differences(frame: pd.DataFrame, place: str) -> list[Claim]:
         ),
         between("It is cheaper than a central difference.", frame, PER_CENTRAL, 0, 1),
         between(
-            "Its two passes share their matrices with the second order: about half the factorisations of FDM.",
+            "Its two passes share their matrices with the second order: about half the factorisations of "
+            "FDM.",
             frame,
             FACTORISATIONS,
             0,

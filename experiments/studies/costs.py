@@ -1,4 +1,4 @@
-"""The runs behind the cost tables of Ozyurt & Barton (2005): first as they made them, and then as we would."""
+"""The runs behind the cost tables of Ozyurt & Barton (2005): as they made them, and as we would."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -26,11 +26,12 @@ DIFFERENCES = {scheme: FiniteDifferenceAdjoint(scheme=scheme) for scheme in ("fo
 READINGS = (
     "The paper's setup is BDF at its tolerances, with only the states and the first adjoint under error "
     "control, with the whole forward solution in memory, and with no restart at the control's knots.",
-    "Our setup has the same tolerances and the library's default control of the derivative, for both adjoints "
-    "alike. Knots are breakpoints. Each ratio is over a simulation in the same setup.",
-    "FDM is the paper's forward difference of two adjoint gradients; central takes three. The replayed column "
-    "is the share of the forward steps that were repeated from checkpoints.",
-    "Verdicts rest on counted operations. Times leave out compilation; the paper's are from a 733 MHz Pentium III.",
+    "Our setup has the same tolerances and the library's default control of the derivative, for both "
+    "adjoints alike. Knots are breakpoints. Each ratio is over a simulation in the same setup.",
+    "FDM is the paper's forward difference of two adjoint gradients; central takes three. The replayed "
+    "column is the share of the forward steps that were repeated from checkpoints.",
+    "Verdicts rest on counted operations. Times leave out compilation; the paper's are from a 733 MHz "
+    "Pentium III.",
 )
 _MAX_STEPS, _MEMORY = 1_000_000, 2**32
 _SLOW_PARAMETERS = 5000

@@ -119,8 +119,9 @@ def run(context: Context) -> Findings:
         ],
         [
             sweeps.READINGS[0],
-            f'"Near" is within a factor of {NEAR:g}. A crossover is interpolated between two sizes. The verdicts '
-            "rest on operations, since the time of the smallest models is mostly that of calling them.",
+            f'"Near" is within a factor of {NEAR:g}. A crossover is interpolated between two sizes. '
+            "The verdicts rest on operations, since the time of the smallest models is mostly that of "
+            "calling them.",
             "The neural ODE has two states and a growing hidden layer. The Brusselator has four coefficients "
             "at each node, so its states and parameters grow together.",
         ],
@@ -129,8 +130,8 @@ def run(context: Context) -> Findings:
         ),
         answers={
             "choice": [
-                "For a gradient, the discrete adjoint takes fewer operations than forward differentiation from "
-                f"this many parameters and states. {claims[1].evidence}."
+                "For a gradient, the discrete adjoint takes fewer operations than forward differentiation "
+                f"from this many parameters and states. {claims[1].evidence}."
             ]
         },
     )

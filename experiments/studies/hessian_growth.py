@@ -116,8 +116,8 @@ def run(context: Context) -> Findings:
         )
     return Findings(
         "The growth of a Hessian's cost (Nandi & Singh, section 7)",
-        "The paper counts the ODEs that each method integrates. How do they, and the real cost, grow with the "
-        "states and with the parameters?",
+        "The paper counts the ODEs that each method integrates. How do they, and the real cost, grow with "
+        "the states and with the parameters?",
         results,
         claims,
         {
@@ -135,8 +135,10 @@ def run(context: Context) -> Findings:
         [
             "The paper gives formulas and no experiment. Our model is a ring of cubic decays under a control "
             f"of cosines. While one size grows the other is {FIXED}, and all initial values are unknown.",
-            f"Runs use dopri5 at rtol 1e-8. A power above {_BETWEEN} counts as the third, and one below as the second.",
-            "The hybrid method multiplies sensitivity matrices at each evaluation, which no count of ODEs shows.",
+            f"Runs use dopri5 at rtol 1e-8. A power above {_BETWEEN} counts as the third, and one below as "
+            "the second.",
+            "The hybrid method multiplies sensitivity matrices at each evaluation, which no count of ODEs "
+            "shows.",
         ],
         ["The smallest size, growth with the parameters, and three methods."] if context.quick else [],
     )

@@ -66,8 +66,8 @@ def run(context: Context) -> Findings:
         [
             sweeps.READINGS[0],
             "The paper's example of a high order is Adams's method, up to 12. Ours is dop853, of order 8.",
-            f'"Much worse" is {MUCH:g} times the error at rtol {min(sweeps.RTOLS):g}. No error test sees that '
-            "of the interpolation.",
+            f'"Much worse" is {MUCH:g} times the error at rtol {min(sweeps.RTOLS):g}. '
+            "No error test sees that of the interpolation.",
         ],
         ["Every problem but one."] if context.quick else [],
     )

@@ -33,7 +33,7 @@ def claim_tables(claims: Sequence[Mapping[str, str]], level: int) -> list[Block]
 
 
 def opening(out: Path, summaries: Mapping[str, Mapping[str, Any]]) -> list[Block]:
-    """The answers that the studies give to a reader's first questions, and where we differ from the papers."""
+    """The studies' answers to a reader's first questions, and where we differ from the papers."""
     claims = [claim for summary in summaries.values() for claim in summary["claims"]]
     theirs = [claim for claim in claims if claim.get("source", OURS) != OURS]
     tally = [
@@ -72,7 +72,8 @@ def _catalogue(out: Path, summary: Mapping[str, Any]) -> list[Block]:
     )
     caption = (
         f"Performance profile of a Hessian-vector product over {ratios['problem'].nunique()} problems of the "
-        "catalogue: the share that each method solves within a factor of the shortest time. Upper left is better."
+        "catalogue: the share that each method solves within a factor of the shortest time. Upper left is "
+        "better."
     )
     legend = "Median time over the shortest, and in brackets operations over the fewest, by kind of problem."
     return [Plot(profiles.draw(ratios), "profile", caption), Table(pd.read_csv(files[1], dtype=str), legend)]

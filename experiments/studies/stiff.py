@@ -36,8 +36,8 @@ def _span(curve: pd.DataFrame, cost: str, method: str) -> str:
 
 def _evidence(curve: pd.DataFrame, method: str) -> str:
     return (
-        f"{_span(curve, 'flops', method)} times dSOA's operations and {_span(curve, 'seconds', method)} times "
-        f"its time, at errors from {curve['error'].max():.0e} to {curve['error'].min():.0e}"
+        f"{_span(curve, 'flops', method)} times dSOA's operations and {_span(curve, 'seconds', method)} "
+        f"times its time, at errors from {curve['error'].max():.0e} to {curve['error'].min():.0e}"
     )
 
 
@@ -104,15 +104,16 @@ def run(context: Context) -> Findings:
             "that holds at some errors and not at others is undecided.",
             "The paper's direct differentiation of a code is our unrolled, which goes through the Newton "
             "iterations too. The heat and canned-food studies compare the two adjoints at the paper's sizes.",
-            "The reference for the stiff van der Pol oscillator is from quadruple precision. Its sensitivities "
-            "cancel so far that it enters the curves only where both methods reach the error.",
+            "The reference for the stiff van der Pol oscillator is from quadruple precision. Its "
+            "sensitivities cancel so far that it enters the curves only where both methods reach the error.",
         ],
         ["Every problem but Robertson's."] if context.quick else [],
         dict(zip(at_target["method"] + "_over_dsoa", at_target["median"], strict=True)),
         {
             "stiff": [
                 f"Differentiating the whole solver, Newton's iterations included, takes "
-                f"{_evidence(curve, 'unrolled')}. These are medians over up to {curve['problems'].max()} problems.",
+                f"{_evidence(curve, 'unrolled')}. These are medians over up to {curve['problems'].max()} "
+                "problems.",
                 f"Differentiating each step at its converged solution takes {_evidence(curve, METHODS[1])}.",
             ]
         },

@@ -100,7 +100,7 @@ def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options)
 def _with_a_choice(
     quantity: str, problem: Problem, p: Any, given: Any, options: Any, traced: Blueprint
 ) -> Any:
-    """The first call on a problem chooses its integrator. An explicit one that fails gives way, if that helps."""
+    """The first call on a problem chooses. An explicit integrator that fails gives way, if that helps."""
     if traced.integrator is None:
         traced.integrator = by_trial(traced, functools.partial(_call, "solve", problem, p, None), options)
     if (chosen := traced.integrator) in EXPLICIT:

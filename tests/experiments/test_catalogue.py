@@ -200,3 +200,19 @@ def test_bad_requests_name_their_cause(tmp_path):
         catalogue.heat(0)
     with pytest.raises(InputError, match="basis"):
         catalogue.van_der_pol(10, "cubic")
+
+
+def test_the_known_derivatives_of_the_stiff_oscillator_agree_with_differences_of_scipys_solution():
+    from scipy.integrate import solve_ivp
+
+    case, step = load("vdp_stiff"), 4e-3
+    p, u = np.asarray(case.p), np.asarray(case.direction)
+
+    def final(k):
+        mu, *start = p + k * step * u
+        rates = lambda t, x: [x[1], mu * (1 - x[0] ** 2) * x[1] - x[0]]  # noqa: E731
+        return solve_ivp(rates, (0, 1000), start, "LSODA", rtol=1e-12, atol=1e-14).y[0, -1]
+
+    values = np.array([final(k) for k in range(-2, 3)])
+    assert values @ [1, -8, 0, 8, -1] / (12 * step) == pytest.approx(case.truth("gradient") @ u, rel=1e-6)
+    assert values @ [-1, 16, -30, 16, -1] / (12 * step**2) == pytest.approx(case.truth("hvp") @ u, rel=1e-4)

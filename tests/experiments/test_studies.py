@@ -1,5 +1,6 @@
 """The study framework, and the rules by which verdicts are computed."""
 
+import dataclasses
 import json
 import sys
 from types import SimpleNamespace
@@ -20,10 +21,14 @@ from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import (
     STUDIES,
     auto,
+    cost_ratios,
     costs,
     crossover,
     error_estimate,
+    hessian_cost,
+    hessian_growth,
     profiling,
+    stiff,
     sweeps,
     truncated_newton,
 )
@@ -158,9 +163,9 @@ def test_a_chain_split_between_workers_is_run_again_on_one():
 def test_time_to_an_error_is_read_off_a_power_law():
     runs = pd.DataFrame({"error": [1e-3, 1e-5, 1e-9]})
     runs["seconds"] = runs["error"] ** -0.2
-    assert sweeps.time_to_reach(runs, 1e-6) == pytest.approx(1e-6**-0.2)
-    assert sweeps.time_to_reach(runs, 1e-2) == runs["seconds"][0]
-    assert np.isnan(sweeps.time_to_reach(runs, 1e-10))
+    assert sweeps.cost_to_reach(runs, 1e-6) == pytest.approx(1e-6**-0.2)
+    assert sweeps.cost_to_reach(runs, 1e-2) == runs["seconds"][0]
+    assert np.isnan(sweeps.cost_to_reach(runs, 1e-10))
 
 
 def test_a_crossover_is_interpolated_or_placed_outside_the_sizes():
@@ -188,6 +193,8 @@ def test_auto_is_not_measured_against_a_faster_method_that_is_less_accurate():
     (row,) = auto.against_fastest(rows).itertuples()
     assert (row.chosen, row.fastest, row.ratio) == ("dd", "dsoa", 1.5)
     assert (row.low, row.high) == pytest.approx((2.7 / 2.2, 3.3 / 1.8))
+    lucky = pd.concat([rows, rows[:1].assign(method="dd", seconds=1.0)], ignore_index=True)
+    assert auto.against_fastest(lucky)["ratio"].item() == 1.5  # A second timing of its code is no help.
 
 
 def test_an_unresolved_error_counts_only_against_the_estimate():
@@ -196,20 +203,67 @@ def test_an_unresolved_error_counts_only_against_the_estimate():
     assert judged["within"].to_dict() == {0: True, 1: False, 3: False}
 
 
-@pytest.mark.parametrize(
-    ("seconds", "held"), [(3.0, True), (3.95, None), (4.05, None), (5.0, False), (np.nan, None)]
-)
-def test_a_cost_verdict_follows_the_measurements(seconds, held):
-    runs = pd.DataFrame(
-        {
-            "method": ["simulation", "dsoa", "discrete-adjoint"],
-            "directions": [0, 1, 1],
-            "seconds": [1, seconds, 2],
-        }
-    ).assign(problem="a", states=3, parameters=5, error=0.0, noise=0.0)
-    runs = runs.assign(seconds_low=0.98 * runs["seconds"], seconds_high=1.02 * runs["seconds"])
-    ratios = costs.ratios(runs, {"a": costs.Published(10.0, 3.7)})
-    assert costs.between("At most 4.", ratios, costs.PER_SIMULATION, 0, 4).held is held
+@pytest.mark.parametrize(("flops", "held"), [(300, True), (400, True), (401, False), (np.nan, None)])
+def test_a_cost_verdict_follows_the_operations_whatever_the_clock_says(flops, held):
+    rows = [(costs.THEIRS, "simulation", 0, 100), (costs.THEIRS, "dsoa", 1, flops)]
+    rows += [(costs.OURS, "simulation", 0, 200), *((costs.OURS, name, 1, 1000) for name in costs.ADJOINTS)]
+    runs = pd.DataFrame(rows, columns=["setup", "method", "directions", "flops"])
+    runs = runs.assign(problem="a", states=3, parameters=5, error=0.0, seconds=[1, 9, 1, 1, 1])
+    ratios = cost_ratios.ratios(runs, {"a": costs.Published(10.0, 3.7)})
+    assert cost_ratios.between("At most 4.", ratios, cost_ratios.PER_SIMULATION, 0, 4).held is held
+    assert cost_ratios.of(ratios, cost_ratios.PER_SIMULATION, costs.OURS).item() == 5
+
+
+def test_a_tie_does_not_break_an_order():
+    counts = pd.Series({"fd": 84, "dd": 84, "adjoint": 66, "hybrid": 66})
+    assert hessian_cost._ordered("In order.", counts).held
+    assert not hessian_cost._ordered("In order.", counts.replace(66, 85)).held
+
+
+def test_the_growth_of_a_cost_is_its_power():
+    sizes = np.array([4.0, 16.0, 48.0])
+    runs = pd.DataFrame({"size": sizes, "odes": sizes**3, "flops": 5 * sizes**2, "seconds": 1.0})
+    (slopes,) = hessian_growth.exponents(runs.assign(growing="states", method="dd")).to_numpy()
+    assert slopes == pytest.approx([3, 2, 0])
+
+
+def test_a_stiff_verdict_that_changes_with_the_error_is_undecided():
+    errors = np.array([1e-2, 1e-10])
+    costs = {"dsoa": errors**-0.2, "unrolled": 3 * errors**-0.2, "discrete-adjoint": 0.4 * errors**-0.3}
+    runs = pd.concat(
+        [
+            pd.DataFrame({"method": name, "error": errors, "rtol": errors, "flops": f})
+            for name, f in costs.items()
+        ],
+        ignore_index=True,
+    )
+    curve = stiff.curves(
+        runs.assign(problem="a", quantity="hvp", control="derivative", status="ok", seconds=1.0)
+    )
+    own = curve[(curve["cost"] == "flops") & (curve["method"] == "discrete-adjoint")]
+    np.testing.assert_allclose(own["median"], 0.4 * own["error"] ** -0.1)
+    assert [stiff._loses("", name, curve).held for name in ("unrolled", "discrete-adjoint")] == [True, None]
+
+
+def test_the_index_keeps_the_papers_claims_apart_and_explains_a_difference(tmp_path, replace_study):
+    claims = [
+        Claim("Theirs fails.", False, "9", "A paper, Table 1", "Their machine was slow."),
+        Claim("Theirs holds.", True, "3", "A paper, Table 2", "Never shown."),
+        Claim("Ours fails.", False, "7"),
+    ]
+    answers = {"stiff": ["It does not lose."]}
+    replace_study("heat", lambda context: dataclasses.replace(findings(), claims=claims, answers=answers))
+    old = {"format_version": 1, "title": "Of 0.1.0", "effort": "full", "files": []}
+    old["claims"] = [{"claim": "Stored before.", "verdict": "held", "evidence": "1"}]
+    (tmp_path / "stiff").mkdir()
+    (tmp_path / "stiff" / "summary.json").write_text(json.dumps(old))
+    assert main(["reproduce", "heat", "--out", str(tmp_path)]) == 0
+    opening, rest = (tmp_path / "index.md").read_text().split("## Title")
+    assert "Of 2 claims from the papers, 1 held, 1 did not" in opening
+    assert all(text in opening for text in ("It does not lose", "Table 1: Theirs fails", "machine was slow"))
+    assert not any(text in opening for text in ("Never shown", "Ours fails"))
+    assert rest.index("Theirs holds") < rest.index("Our questions") < rest.index("Ours fails")
+    assert "Stored before" in rest
 
 
 def test_the_reference_control_is_stationary_for_the_catalogues_functional():
