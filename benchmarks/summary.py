@@ -23,7 +23,7 @@ _RELEASE_METHOD = """\
 `python -m benchmarks.release` takes a Hessian-vector product on each of the race's problems, with its first
 integrator and otherwise the defaults, in a fresh process on one core.
 
-- A **first call** has no compilation cache. It includes tracing, compiling, the call, and now the second solve
+- A **first call** has no compilation cache. It includes tracing, compiling, the call, and the second solve
   that checks a first result. It excludes imports, and building the sparse solver, which an installation does
   once. diffrax has the setup and the tolerances with which it races.
 - **MiB** is how far the first call raises the peak resident memory, without the optimiser's own process.

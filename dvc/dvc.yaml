@@ -44,6 +44,7 @@ stages:
       outs:
         - out/studies/${item}:
             cache: false
+            persist: true # or --dry would look in the run cache, for inputs that a fresh clone lacks
 
   metrics:
     desc: Gather the headline numbers of every study.
@@ -54,3 +55,4 @@ stages:
     metrics:
       - metrics.json:
           cache: false
+          persist: true

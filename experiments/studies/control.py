@@ -65,8 +65,7 @@ def run(context: Context) -> Findings:
         Claim(
             "In the paper's setup, dSOA's product is right to 1% at every size.",
             bool(of(first, "error").max() <= 0.01),
-            f"its error is {cost_ratios.spread(of(first, 'error'), '.0e')}; untested quadratures step over "
-            "knots",
+            f"its error is {cost_ratios.spread(of(first, 'error'), '.0e')}",
         ),
         _avoidable(first),
     ]

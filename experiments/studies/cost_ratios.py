@@ -83,6 +83,7 @@ def between(
         evidence += f" in operations, {spread(of(frame, timed))} in time"
         if (paper := of(frame, timed, method=drawing.PUBLISHED)).notna().any():
             evidence += f"; published {spread(paper)}"
+    evidence = evidence if values.notna().any() else "not run"
     outside = ((values < low) | (values > high)).any()
     return Claim(
         statement, False if outside else None if values.isna().any() else True, evidence, source, why

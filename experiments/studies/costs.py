@@ -26,6 +26,8 @@ DIFFERENCES = {scheme: FiniteDifferenceAdjoint(scheme=scheme) for scheme in ("fo
 READINGS = (
     "The paper's setup is BDF at its tolerances, with only the states and the first adjoint under error "
     "control, with the whole forward solution in memory, and with no restart at the control's knots.",
+    "The paper's simulation times grow in proportion to the knots, so its steps did not span them. In its "
+    "setup ours are at most a quarter of their spacing, in every run alike.",
     "Our setup has the same tolerances and the library's default control of the derivative, for both "
     "adjoints alike. Knots are breakpoints. Each ratio is over a simulation in the same setup.",
     "FDM is the paper's forward difference of two adjoint gradients; central takes three. The replayed "
@@ -33,7 +35,7 @@ READINGS = (
     "Verdicts rest on counted operations. Times leave out compilation; the paper's are from a 733 MHz "
     "Pentium III.",
 )
-_MAX_STEPS, _MEMORY = 1_000_000, 2**32
+_MAX_STEPS, _STEPS_PER_KNOT = 1_000_000, 4
 _SLOW_PARAMETERS = 5000
 _SECONDS_PER_RUN = 6.0
 
@@ -63,13 +65,16 @@ class _Run(NamedTuple):
 
 def _call(case: Case, problem: Problem, settings: Settings, run: _Run) -> Result:
     options: Record = {**settings._asdict(), "max_steps": _MAX_STEPS, **AS_IT_IS}
-    options |= {"integrator": "bdf"} if run.setup == THEIRS else {}
+    if run.setup == THEIRS:
+        knots = case.problem.breakpoints
+        longest = None if knots is None else np.diff(np.asarray(knots)).min() / _STEPS_PER_KNOT
+        options |= {"integrator": "bdf", "longest_step": longest}
     if run.method == "simulation":
         return entry.value(problem, case.p, **options)
     u = np.asarray(case.direction)
     if run.directions == 2:
         u = np.stack([u, np.full(case.p.size, 1 / case.p.size)])
-    options |= {"control": "state", "memory": _MEMORY} if run.setup == THEIRS else {}
+    options |= {"control": "state"} if run.setup == THEIRS else {}
     return entry.hvp(problem, case.p, u, method=DIFFERENCES.get(run.method, run.method), **options)
 
 

@@ -48,7 +48,7 @@ def _draw_light_curve(axes: Axes, case: Case, p: list[float]) -> None:
 
 def _hessian_errors(case: Case, item: tuple[str, str]) -> Record:
     """Against dd, which has no backward quadrature."""
-    question = Question(case.problem, case.p, "hessian", None, {})
+    question = Question(case.problem, case.start, "hessian", None, {})
     reference = question.answer(question.ask(convergence.SOLVER | {"method": "dd", "rtol": 1e-12}))
     row: Record = {"method": item[1]}
     for control in ("state", "derivative"):
@@ -71,12 +71,13 @@ def run(context: Context) -> Findings:
 
     titles = [f"SN {name[2:]}" for name in cases]
     figure, axes = drawing.panels(titles + [""] * len(cases), max(len(cases), 2))
-    first, methods = cases["sn1999dq"], ("hybrid", "adjoint")[: 2 - context.quick]
+    star = list(cases)[:2][-1]
+    first, methods = cases[star], ("hybrid", "adjoint")[: 2 - context.quick]
     model, items = model_key(first.problem, first.p), [[("controls", method)] for method in methods]
     errors = pd.DataFrame(
         context.compute(partial(_hessian_errors, first), items, key=lambda one: (model, one))
     )
-    worst, caption = errors.max(), "Error of the Hessian of SN 1999dq at the published fit, by error control."
+    worst, caption = errors.max(), f"Error of the Hessian at the start for SN {star[2:]}, by error control."
     tables = {"controls": Table(errors.drop(columns="worker"), caption, dict.fromkeys(errors, ".0e"))}
     for index, (name, case) in enumerate(cases.items()):
         rows = fits[fits["problem"] == name]

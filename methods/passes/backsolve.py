@@ -13,6 +13,7 @@ from odesens.core.arrays import take, when
 from odesens.core.jets import Jet
 from odesens.core.linear.protocol import Field, LinearSolver
 from odesens.core.model.model import Model
+from odesens.core.reads import Columns
 from odesens.core.status import Code, Signs, Status, failing, first_failure
 from odesens.integrators.cursor import Cursor
 from odesens.integrators.newton_matrix import Built
@@ -141,7 +142,9 @@ def differentiate(task: Task) -> Outcome:
         part, index = solve.forward.segment(position.segment), position.samples - 1
         sample = jnp.where(index >= 0, take(times, index), -jnp.inf) if len(times) else -jnp.inf
         end, sampled = -jnp.maximum(sample, part.start), sample >= part.start
-        costate = Costate(model, duals, part, _unrecorded, sizes, task.rtol, tested)
+        costate = Costate(
+            model, duals, part, _unrecorded, sizes, task.rtol, tested, Columns(np.ones(len(jet.p), bool))
+        )
         system = _Both(doubled, Forward(model, jet, tested, task.tolerances, part), costate)
 
         def under_way(cursor: Cursor) -> Array:

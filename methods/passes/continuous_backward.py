@@ -13,14 +13,15 @@ import numpy as np
 from jax import Array, lax
 
 from odesens.core.arrays import EPS, select, take, when
+from odesens.core.reads import Columns, entries_read
 from odesens.core.status import Signs, Status
 from odesens.integrators.cursor import Cursor
 from odesens.integrators.jumps import Jump
 from odesens.integrators.newton_matrix import Built
 from odesens.integrators.run import Run
-from odesens.integrators.system import on_clock
+from odesens.integrators.system import dynamics, on_clock
 from odesens.integrators.tape import Change, Entry, Kind
-from odesens.methods.passes.adjoints import Duals, Turn, through_jump
+from odesens.methods.passes.adjoints import Curvature, Duals, Turn, through_jump
 from odesens.methods.passes.costate import Costate, Sizes
 from odesens.methods.passes.forward_pass import Solve
 from odesens.methods.passes.interpolation import Interpolant
@@ -38,6 +39,8 @@ class Position(NamedTuple):
     segment: Array
     stopped: Array
     """Whether it has yet to start from here. The adjoints are then cotangents of y, with no multipliers."""
+    totals: Array
+    """Those that are not integrated, since the model does not read their parameters; y has the others."""
 
 
 class State(NamedTuple):
@@ -63,15 +66,28 @@ class BackwardPass:
         self.overlap = _WINDOW + interpolant.reach
         self.tested = np.full((duals.adjoint.size, 2), solve.task.control == "derivative")
         self.tested[0, 0] = True
+        part = solve.begin().progress.part
+        rates, x = dynamics(self.model, part, part.start), solve.y0[0, : self.model.n]
+        # Curvature that meets dx/dp on the spot reaches the parameters of x0 too.
+        everywhere = duals.curvature is Curvature.TANGENTS
+        self.integrated = Columns(entries_read(lambda p: rates(x, p), duals.jet.p) | everywhere)
 
     def begin(self, run: Run, turn: Turn) -> State:
         progress, n = run.progress, self.model.n
         ends = jnp.stack([self.solve.y0[0], progress.cursor.y[0]])
         sizes = Sizes.estimate(self.model, self.stepper.tolerances, self.duals.jet.p, ends, turn)
-        y = jnp.concatenate([turn.last[:, :n], turn.totals.reshape(len(turn.last), -1)], axis=1)
+        y = jnp.concatenate(
+            [turn.last[:, :n], self.integrated.of(turn.totals).reshape(len(turn.last), -1)], axis=1
+        )
         cursor, built = self.stepper.begin(-progress.cursor.t, y)
         position = Position(
-            cursor, built, progress.entries - 1, progress.samples, progress.part.number, jnp.ones((), bool)
+            cursor,
+            built,
+            progress.entries - 1,
+            progress.samples,
+            progress.part.number,
+            jnp.ones((), bool),
+            turn.totals,
         )
         return State(turn, sizes, position)
 
@@ -80,7 +96,7 @@ class BackwardPass:
         status = Status.of(
             cursor.code, on_clock(self.model, part, -cursor.t, self.duals.jet.p)[0], backward=True
         )
-        totals = cursor.y[:, self.model.n :].reshape(state.turn.totals.shape)
+        totals = self._totals(state.position)
         # An error in a state reaches the result in proportion to its adjoint.
         n, sizes = self.model.n, state.sizes
         along, last = (
@@ -139,6 +155,10 @@ class BackwardPass:
 
         return state._replace(position=lax.while_loop(goes_on, stretch, state.position))
 
+    def _totals(self, position: Position) -> Array:
+        integrals = position.cursor.y[:, self.model.n :].reshape(len(position.totals), -1)
+        return self.integrated.into(position.totals, integrals)
+
     def _cotangent(self, state: State, y: Array) -> Array:
         """Of the forward pass's y. Those of its quadratures never change."""
         return jnp.concatenate([y[:, : self.model.n], state.turn.last[:, self.model.n :]], axis=1)
@@ -158,8 +178,9 @@ class BackwardPass:
             return self.interpolant.read(run.tape, index, tau), take(run.tape.modes, index)
 
         part = self.solve.forward.part_of(entry)
+        rtol = self.stepper.tolerances.rtol
         return Costate(
-            self.model, self.duals, part, solution, state.sizes, self.stepper.tolerances.rtol, self.tested
+            self.model, self.duals, part, solution, state.sizes, rtol, self.tested, self.integrated
         )
 
     def _absorb(self, state: State, position: Position, entry: Entry) -> Position:
@@ -200,10 +221,9 @@ class BackwardPass:
         adjoints = y_bar[:, : self.model.n] * self.model.mass[None]
         if self.model.is_dae:
             adjoints = when(~recorded, lambda a: self._multipliers(system, jump, cursor.t, a), adjoints)
-        y = jnp.concatenate(
-            [adjoints, cursor.y[:, self.model.n :] + totals.reshape(len(adjoints), -1)], axis=1
-        )
-        return position._replace(cursor=cursor._replace(y=y, work=cursor.work + jump.work))
+        totals += self._totals(position)
+        y = jnp.concatenate([adjoints, self.integrated.of(totals).reshape(len(adjoints), -1)], axis=1)
+        return position._replace(cursor=cursor._replace(y=y, work=cursor.work + jump.work), totals=totals)
 
     def _multipliers(self, system: Costate, jump: Jump, t: Array, adjoints: Array) -> Array:
         """Solves the adjoint's algebraic equations, which are linear, level by level."""

@@ -17,6 +17,7 @@ from odesens.core.accuracy import scales
 from odesens.core.arrays import EPS
 from odesens.core.jets import Jet
 from odesens.core.model.model import Model
+from odesens.core.reads import Columns
 from odesens.core.timeline import Segment
 from odesens.integrators.control import most_strictness
 from odesens.integrators.system import Tolerances, dynamics, on_clock
@@ -81,6 +82,8 @@ class Costate:
     sizes: Sizes
     rtol: Array
     tested: np.ndarray
+    integrated: Columns
+    """The parameters that have quadratures."""
     transposed: ClassVar[bool] = True
 
     @property
@@ -99,7 +102,9 @@ class Costate:
         if self.duals.curvature is Curvature.TANGENTS:
             adjoint, totals = self.duals.on_the_spot(rates, point.x, cotangents[0])
             return adjoint, totals.reshape(1, -1)
-        return self.jet.pull_level(level, rates, self.duals.directional(point.x), cotangents[: level + 1])
+        x = self.duals.directional(point.x)
+        adjoint, totals = self.jet.pull_level(level, rates, x, cotangents[: level + 1])
+        return adjoint, self.integrated.of(totals)
 
     def anchor(self, point: Point, x: Array) -> tuple[Array, Array, Array, Array | None]:
         t, rate = on_clock(self.model, self.part, point.tau, self.jet.p)
@@ -107,7 +112,7 @@ class Costate:
 
     def tolerance(self, size: Array) -> Array:
         """Quadratures are held to the largest of their row, as the error of a derivative is measured."""
-        model, sizes = self.model, self.sizes
+        model, sizes, parameters = self.model, self.sizes, self.integrated.of(self.sizes.parameters)
         adjoints, totals = size[:, : model.n], size[:, model.n :].reshape(len(sizes.objective), -1)
         largest = jnp.max(adjoints * (model.mass * sizes.states)[None], axis=1)
         scale = jnp.maximum(sizes.objective[: len(size)], jnp.maximum(largest, _SMALL * largest[0]))
@@ -117,8 +122,6 @@ class Costate:
         if model.is_dae:
             multipliers = jnp.max(adjoints * (1 - model.mass)[None], axis=1, keepdims=True)
             states += (1 - model.mass)[None] * self.rtol * jnp.maximum(multipliers, multipliers[:1])
-        total = self.rtol * jnp.max(totals * sizes.parameters[None], axis=1)
+        total = self.rtol * jnp.max(totals * parameters[None], axis=1)
         total += _SMALL * sizes.floor * jnp.maximum(sizes.objective, _SMALL * scale[0])
-        return jnp.concatenate(
-            [states, (total[:, None] / sizes.parameters[None]).reshape(len(size), -1)], axis=1
-        )
+        return jnp.concatenate([states, (total[:, None] / parameters[None]).reshape(len(size), -1)], axis=1)

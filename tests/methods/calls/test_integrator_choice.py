@@ -23,7 +23,9 @@ def exact(p):
 def test_the_choice_follows_the_stiffness(k, chosen):
     result = ods.gradient(relaxation(), np.array([k]), integrator="auto")
     assert result.integrator in chosen
-    assert result.gradient == pytest.approx(jax.grad(exact)(jnp.array([k])), rel=1e-4, abs=0)
+    assert float(result.gradient[0]) == pytest.approx(
+        float(jax.grad(exact)(jnp.array([k]))[0]), rel=1e-4, abs=0
+    )
 
 
 @pytest.mark.parametrize("throw", [True, False])
@@ -31,9 +33,9 @@ def test_an_explicit_choice_gives_way_when_the_model_turns_stiff(throw):
     problem, keywords = relaxation(), {"integrator": "auto", "throw": throw}
     first, stiff, again = (ods.value(problem, np.array([k]), **keywords) for k in (1.0, 1e7, 1.0))
     assert first.integrator != stiff.integrator == again.integrator == "radau5"
-    assert stiff.value == pytest.approx(exact([1e7]), rel=1e-7)
+    assert float(stiff.value) == pytest.approx(float(exact([1e7])), rel=1e-7)
 
 
 def test_where_p_is_not_known_the_choice_is_implicit():
     functional = ods.functional(relaxation(), integrator="auto")
-    assert jax.jit(functional)(jnp.array([1e7])) == pytest.approx(exact([1e7]), rel=1e-7)
+    assert float(jax.jit(functional)(jnp.array([1e7]))) == pytest.approx(float(exact([1e7])), rel=1e-7)
