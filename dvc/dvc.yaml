@@ -22,14 +22,16 @@ vars:
       - adda
       - petab
 
+# DVC reads a stage's inputs even for --dry, so inputs.json is kept in git. So is metrics.json, for showing.
 stages:
   inputs:
-    desc: List the source files, data and versions that each study depends on, with their digests.
-    cmd: python inputs.py out/inputs ${options}
+    desc: Digest the source files, data and versions that each study depends on.
+    cmd: python inputs.py inputs.json ${options}
     always_changed: true
     outs:
-      - out/inputs:
+      - inputs.json:
           cache: false
+          persist: true
 
   study:
     foreach: ${studies}
@@ -39,18 +41,17 @@ stages:
         - mkdir -p out/studies/${item} # stays empty if the study lacks its data
       params:
         - options
-      deps:
-        - out/inputs/${item}.txt
+        - inputs.json:
+            - ${item}
       outs:
         - out/studies/${item}:
             cache: false
-            persist: true # or --dry would look in the run cache, for inputs that a fresh clone lacks
 
   metrics:
     desc: Gather the headline numbers of every study.
     cmd: python metrics.py out/studies metrics.json
+    always_changed: true
     deps:
-      - metrics.py
       - out/studies
     metrics:
       - metrics.json:

@@ -1,12 +1,13 @@
-"""Write STUDY.txt for each study: the digests of all that its results depend on.
+"""Write for each study a digest of all that its results depend on.
 
-The stages depend on these lists, not on the source folders, whose bytecode changes when a stage runs.
-A list follows the study's imports, and takes in the measured data if the study reads them.
+The stages depend on these, not on the source folders, whose bytecode changes when a stage runs. A digest
+follows the study's imports, and takes in the measured data if the study reads them.
 """
 
 import argparse
 import ast
 import hashlib
+import json
 import runpy
 from importlib import metadata
 from pathlib import Path
@@ -54,17 +55,18 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     parser.add_argument("--data", type=Path, required=True)
     arguments, _ = parser.parse_known_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
     installed = {package.name.lower(): package.version for package in metadata.distributions()}
     versions = [f"{name} {installed.get(name)}" for name in PACKAGES]
     data = arguments.data.expanduser()
     known: dict[Path, set[Path]] = {}
+    found = {}
     for study in runpy.run_path(str(STUDIES / "__init__.py"))["STUDIES"]:
         files = sources({STUDIES / f"{study.replace('-', '_')}.py", STUDIES / "runner.py"}, known)
         lines = versions + digests(files | set(ROOT.glob("experiments/report/*.jinja")), ROOT)
         if any("context.data" in file.read_text(encoding="utf-8") for file in files):
             lines += digests({file for kind in DATA for file in data.rglob(f"*.{kind}")}, data)
-        (arguments.out / f"{study}.txt").write_text("\n".join(lines) + "\n", encoding="utf-8")
+        found[study] = hashlib.sha256("\n".join(lines).encode()).hexdigest()[:16]
+    arguments.out.write_text(json.dumps(found, indent=1) + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

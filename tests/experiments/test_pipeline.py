@@ -16,7 +16,7 @@ from odesens.experiments.studies import STUDIES
 RECORDER = """#!/bin/sh
 echo "$*" >> ../calls.log
 if [ "$2" != tank-fit ]; then
-    mkdir -p "$4/$2" && echo '{"format_version": 1, "claims": 2}' > "$4/$2/metrics.json"
+    mkdir -p "$4/$2" && echo '{"format_version": 1, "claims": 2, "step": 4.2e-08}' > "$4/$2/metrics.json"
 fi
 """
 
@@ -42,15 +42,16 @@ def test_analytics_are_off():
 
 
 def test_every_study_has_a_stage():
+    assert list(json.loads((ROOT / "dvc" / "inputs.json").read_text())) == list(STUDIES)
     yaml = pytest.importorskip("yaml")
     assert yaml.safe_load((ROOT / "dvc" / "dvc.yaml").read_text())["vars"][0]["studies"] == list(STUDIES)
 
 
 def test_a_change_reaches_only_the_studies_that_depend_on_it(checkout):
     def listed():
-        command = [sys.executable, "inputs.py", "out", "--quick", "--data", "data"]
+        command = [sys.executable, "inputs.py", "inputs.json", "--quick", "--data", "data"]
         subprocess.run(command, cwd=checkout / "dvc", check=True)
-        return {path.stem: path.read_text() for path in (checkout / "dvc" / "out").iterdir()}
+        return json.loads((checkout / "dvc" / "inputs.json").read_text())
 
     def reached(file):
         before = listed()
@@ -74,16 +75,22 @@ def test_repro_reruns_only_what_changed(checkout):
     environment = {**os.environ, "PATH": path, "DVC_SITE_CACHE_DIR": str(checkout / "site")}
     subprocess.run(["git", "init", "--quiet"], cwd=checkout, check=True)
 
+    def printed(*words):
+        return subprocess.check_output([dvc, *words], cwd=checkout / "dvc", env=environment, text=True)
+
     def repro():
         (checkout / "calls.log").write_text("")
-        subprocess.run([dvc, "repro", "--quiet"], cwd=checkout / "dvc", env=environment, check=True)
+        printed("repro")
         return (checkout / "calls.log").read_text().splitlines()
 
+    assert "odesens reproduce petab" in printed("repro", "--dry")
+    assert "heat.claims" in printed("metrics", "show")
     assert sorted(repro()) == sorted(
-        f"reproduce {name} --out out/studies --quick --data data" for name in STUDIES
+        f"reproduce {name} --out out/studies --data data --workers 2" for name in STUDIES
     )
-    metrics = json.loads((checkout / "dvc" / "out" / "metrics.json").read_text())
-    assert metrics["heat"] == {"claims": 2}
+    metrics = json.loads((checkout / "dvc" / "metrics.json").read_text())
+    assert metrics["heat"]["claims"] == 2
+    assert "4.2e-08" in printed("metrics", "show")
     assert "tank-fit" not in metrics
     append(checkout / "experiments" / "studies" / "heat.py", "# changed\n")
     assert [call.split()[1] for call in repro()] == ["heat"]
