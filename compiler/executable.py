@@ -75,6 +75,7 @@ class Executable:
             inner.keep = lambda _: self.keep(self)
         self._spent, self._per_case = 0.0, math.inf
         self._frames: list[Any] = []
+        self._optimising = threading.Lock()
 
     @property
     def code(self) -> list[tuple[bytes, bool]]:
@@ -104,9 +105,10 @@ class Executable:
 
     def optimise(self) -> None:
         """Replaces the plain code with optimised code, and waits for that."""
-        if not self.optimised:
-            self._install(optimiser.optimised(self.module.text), True)
-            self.keep(self)
+        with self._optimising:
+            if not self.optimised:
+                self._install(optimiser.optimised(self.module.text), True)
+                self.keep(self)
 
     def _install(self, code: bytes, optimised: bool) -> None:
         linked = machine.link(code, self._imports, "run")

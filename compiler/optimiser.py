@@ -49,18 +49,22 @@ def wait_for_optimiser() -> None:
     """Returns when every program that has been called so far has its final code. Call it before timing."""
     with _lock:
         waiting = _plain.keyrefs()
-    for reference in waiting:
-        _optimise(reference)
+    for reference in reversed(waiting):  # The background works from the other end.
+        if (executable := reference()) is not None:
+            executable.optimise()
 
 
 @contextlib.contextmanager
-def sparing_earlier_code() -> Iterator[None]:
-    """Waits for the optimiser at the end, but not for earlier programs that have not asked for it."""
+def optimising() -> Iterator[None]:
+    """Requests the programs that run inside. Earlier ones that have not asked are no longer waited for."""
     with _lock:
         for executable in [executable for executable, asked in _plain.items() if not asked]:
             del _plain[executable]
     yield
-    wait_for_optimiser()
+    with _lock:
+        fresh = list(_plain)
+    for executable in fresh:
+        request(executable)
 
 
 def optimised(text: str) -> bytes:

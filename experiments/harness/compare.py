@@ -103,7 +103,9 @@ def compare(
         UNKNOWN if store is None else model_key(question.problem, p), quantity, question.u, options
     )
 
-    runner = Runner(question, plan, not quick if discrete_error is None else discrete_error)
+    runner = Runner(
+        question, plan, not quick if discrete_error is None else discrete_error, not workers and not scheduler
+    )
     total = sum(len(series.runs) for series in plan) + (reference is None)
     layout = "{n}/{total} runs |{bar:24}| {elapsed} {desc}"
     with pool, tqdm(total=total, disable=not progress, bar_format=layout, mininterval=1.0, miniters=1) as bar:

@@ -92,6 +92,8 @@ class Runner:
     question: Question
     plan: list[Series]
     discrete_error: bool
+    here: bool = False
+    """Whether this process will also hold the rounds, which wait for the optimiser."""
     simulations: dict[tuple[str, float], Timing[Any]] = field(default_factory=dict)
     functionals: dict[tuple[Any, ...], NDArray[np.float64]] = field(default_factory=dict)
     libraries: dict[Series, Prepared] = field(default_factory=dict)
@@ -145,7 +147,7 @@ class Runner:
         return record
 
     def _ours(self, series: Series, run: Run) -> Record:
-        question, timing = self.question, measure(self.call(series, run))
+        question, timing = self.question, measure(self.call(series, run), rough=self.here)
         result = timing.result
         record = {
             "status": result.status.name,
@@ -185,7 +187,7 @@ class Runner:
 
     def _simulate(self, series: Series, run: Run) -> Timing[Any]:
         if (key := (series.stepper, run.rtol)) not in self.simulations:
-            self.simulations[key] = measure(self.simulation(series, run))
+            self.simulations[key] = measure(self.simulation(series, run), rough=self.here)
         return self.simulations[key]
 
     def _least_simulations(self, method: str) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import bdtr
 
-from odesens.compiler.optimiser import sparing_earlier_code, wait_for_optimiser
+from odesens.compiler.optimiser import optimising, wait_for_optimiser
 
 T = TypeVar("T")
 
@@ -56,16 +56,27 @@ class Time(NamedTuple):
         return max(self.seconds / other.seconds, other.seconds / self.seconds) - 1
 
 
-def measure(call: Callable[[], T], *, repeats: int = 3, budget: float = 0.02) -> Timing[T]:
+def measure(
+    call: Callable[[], T], *, repeats: int = 3, budget: float = 0.02, rough: bool = False
+) -> Timing[T]:
     """Time `call()` up to `repeats` times, stopping once the timed calls have taken `budget` seconds.
 
     Only the final, optimised code is timed, so the first call is a warm-up. If it traces or compiles, its
     excess over the best call is the compile time, which is otherwise 0. Comparing needs `interleave`.
+    If a `rough` time will do and the call is quick, the optimiser is left to work while the caller goes on.
     """
-    with _compilations() as events, sparing_earlier_code():
+    with _compilations() as events, optimising():
         result, first = _timed(call)
-    best = _shortest(call, repeats, budget)
+    if not rough or (best := _shortest(call, repeats, budget)) > _SHORT:
+        wait_for_optimiser()
+        best = _shortest(call, repeats, budget)
     return Timing(result, best, max(first - best, 0.0) if events else 0.0)
+
+
+def warm_up(call: Callable[[], object]) -> None:
+    """Compiles a call, and has it optimised while the caller goes on."""
+    with optimising():
+        call()
 
 
 def rounds_for(seconds: Sequence[float]) -> int:

@@ -31,7 +31,7 @@ def _measure(schemes: list[tuple[str, float]]) -> Record:
         calls.append(
             partial(question.ask, question.keywords(1e-8, method=method, integrator="dopri5", memory=memory))
         )
-    trials = [measure(call, repeats=1) for call in calls]
+    trials = [measure(call, repeats=1, rough=True) for call in calls]
     times = side_by_side(calls, [trial.seconds for trial in trials], 3.0)
     rows = []
     for call, trial, time in zip(calls, trials, times, strict=True):

@@ -1,6 +1,7 @@
 """The runs behind the cost tables of Ozyurt & Barton (2005): as they made them, and as we would."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from odesens.compiler.optimiser import wait_for_optimiser
 from odesens.core.errors import InputError, SolveError
 from odesens.core.problem import Problem
 from odesens.core.results import Result
@@ -15,7 +17,7 @@ from odesens.experiments.catalogue import Case, load
 from odesens.experiments.harness.footprint import footprint
 from odesens.experiments.harness.reference import confirmed_reference, exact_reference
 from odesens.experiments.harness.runner import AS_IT_IS, Question, failure_from
-from odesens.experiments.harness.timing import measure, side_by_side
+from odesens.experiments.harness.timing import measure, side_by_side, warm_up
 from odesens.experiments.studies.study import Context, Record
 from odesens.methods.calls import entry
 from odesens.methods.differences import FiniteDifferenceAdjoint
@@ -36,7 +38,6 @@ READINGS = (
     "Pentium III.",
 )
 _MAX_STEPS, _STEPS_PER_KNOT = 1_000_000, 4
-_SLOW_PARAMETERS = 5000
 _SECONDS_PER_RUN = 6.0
 
 
@@ -89,13 +90,12 @@ def _measure(item: tuple[str, Settings, list[_Run]]) -> Record:
         reference = exact_reference(question, case.exact)
     problems = {THEIRS: replace(case.problem, breakpoints=None), OURS: case.problem}
     calls = {run: partial(_call, case, problems[run.setup], settings, run) for run in runs}
+    for run in runs:
+        with suppress(InputError, SolveError):
+            warm_up(partial(_call, case, problems[run.setup], settings._replace(rtol=0.1, atol=0.1), run))
+    wait_for_optimiser()
     for run, call in calls.items():
         try:
-            if case.p.size > _SLOW_PARAMETERS:  # so that the dear run has optimised code from the first
-                measure(
-                    partial(_call, case, problems[run.setup], settings._replace(rtol=0.1, atol=0.1), run),
-                    repeats=1,
-                )
             timing = measure(call, repeats=1)
         except (InputError, SolveError) as error:
             rows[run] = failure_from(error)

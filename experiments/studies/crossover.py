@@ -13,7 +13,11 @@ from odesens.experiments.studies.sweeps import Sweep
 PUBLISHED = 100
 NEAR = 3.0
 PAIRS = (("discrete-forward", "discrete-adjoint"), ("dd", "adjoint"), ("discrete-forward", "adjoint"))
-FAMILIES = {"neural_ode": "Neural ODE (dopri5)", "local_brusselator": "Brusselator (BDF)"}
+FAMILIES = {
+    "chebyshev": "Control (dopri5)",
+    "neural_ode": "Neural ODE (dopri5)",
+    "local_brusselator": "Brusselator (BDF)",
+}
 
 
 def plan(context: Context) -> tuple[list[Sweep], dict[str, Case]]:

@@ -64,7 +64,7 @@ def _work(cases: Mapping[str, Case], jobs: list[_Job]) -> Record:
         partial(getattr(entry, job.quantity), case.problem, case.p, method=job.method, **convergence.SOLVER)
         for job in jobs
     ]
-    trials = [measure(call) for call in calls]
+    trials = [measure(call, rough=True) for call in calls]
     times = side_by_side(calls, [trial.seconds for trial in trials])
     rows = zip(calls, trials, times, strict=True)
     return {

@@ -40,7 +40,7 @@ def _measure(item: tuple[int, int, tuple[str, ...]]) -> Record:
     calls = [
         partial(question.ask, question.keywords(1e-8, method=name, integrator="dopri5")) for name in methods
     ]
-    trials = [measure(call, repeats=1) for call in calls]
+    trials = [measure(call, repeats=1, rough=True) for call in calls]
     times = side_by_side(calls, [trial.seconds for trial in trials], 2.0)
     reference = question.answer(trials[methods.index("dd")].result)
     rows = [

@@ -77,7 +77,7 @@ def shares(case: Case, method: str) -> dict[str, float]:
     if method in _CURVATURES:
         runs.append((Rereading(_CURVATURES[method]), _RTOLS[-1]))
     calls = [functools.partial(call, method=choice, rtol=rtol, atol=rtol / 100) for choice, rtol in runs]
-    results = [measure(one).result for one in calls]
+    results = [measure(one, rough=True).result for one in calls]
     times = [time.seconds for time in interleave(calls, [_ROUNDS] * len(calls))]
     steps = [result.stats.steps + result.stats.rejected for result in results[: len(_RTOLS)]]
     seconds = float(times[len(steps) - 1])
