@@ -8,8 +8,8 @@ from odesens.experiments.studies.study import OZYURT, Context, Findings
 
 SOURCE = f"{OZYURT}, section 4.3 and Table 4.5"
 WHY = (
-    "Their time is nearly all Jacobians and factorisations, which the second order shares. With a coloured "
-    "Jacobian and a sparse solver those are a small part of ours."
+    "What dSOA saves is Jacobians and factorisations. Ours are coloured and sparse, so they are less of the "
+    "cost than in the paper's code, and the model's second derivatives are more."
 )
 TABLE = {
     "canned_food_5x5_100": Published(3.85, 2.2, 0.51),

@@ -16,7 +16,7 @@ from odesens.experiments.studies.study import PETZOLD, Claim, Context, Findings,
 from odesens.methods.discrete import BinomialAdjoint
 
 WHOLE, TWO_LEVEL, BINOMIAL = "whole tape", "two-level", "binomial"
-BUDGETS, CHECKPOINTS = (8.0, 2.0, 0.75), (64, 16, 4)
+BUDGETS, CHECKPOINTS = (8.0, 3.0, 1.5), (64, 16, 4)
 END = 15.0
 
 
@@ -56,7 +56,7 @@ def run(context: Context) -> Findings:
 
     figure, axes_list = drawing.panels(["", ""], height=2.4)
     for axes, (cost, label) in zip(
-        axes_list, {"seconds": "Time (s)", "flops": "Operations"}.items(), strict=True
+        axes_list, {"seconds": "Time (s)", "replayed": "Steps repeated / steps"}.items(), strict=True
     ):
         for scheme, rows in results.groupby("scheme", sort=False):
             axes.plot(rows["MiB"], rows[cost], **drawing.line(scheme))
@@ -67,7 +67,6 @@ def run(context: Context) -> Findings:
         "size",
         "MiB",
         "replayed",
-        "flops",
         "seconds",
         "seconds_low",
         "seconds_high",
@@ -119,7 +118,7 @@ def run(context: Context) -> Findings:
         {
             "choice": [
                 f"If memory is short, two-level checkpoints took {saving:.0f} times less of it for "
-                f"{two['flops'].max() / whole['flops'].max():.1f} times the operations."
+                f"{two['seconds'].max() / whole['seconds'].max():.1f} times the time."
             ]
         },
     )

@@ -21,10 +21,10 @@ FAMILIES = {
 
 
 def plan(context: Context) -> tuple[list[Sweep], dict[str, Case]]:
-    cases = {
-        f"neural_ode_{width}": neural_ode(width) for width in ((1, 64) if context.quick else (1, 4, 16, 64))
-    }
+    terms = (1, 10) if context.quick else (1, 3, 10)
+    cases = {f"chebyshev_{count}": van_der_pol(count, "chebyshev") for count in terms}
     if not context.quick:
+        cases |= {f"neural_ode_{width}": neural_ode(width) for width in (1, 8, 64)}
         cases |= {f"local_brusselator_{size}": brusselator(size, local=True) for size in (2, 4, 7)}
     methods = (
         "discrete-forward",
@@ -34,7 +34,7 @@ def plan(context: Context) -> tuple[list[Sweep], dict[str, Case]]:
         "auto",
     )
     return [
-        Sweep(name, methods, "dopri5" if "neural" in name else "bdf", "gradient") for name in cases
+        Sweep(name, methods, "bdf" if "brusselator" in name else "dopri5", "gradient") for name in cases
     ], cases
 
 
@@ -126,10 +126,11 @@ def run(context: Context) -> Findings:
             f'"Near" is within a factor of {NEAR:g}. A crossover is interpolated between two sizes. '
             "The verdicts rest on operations, since the time of the smallest models is mostly that of "
             "calling them.",
+            "The van der Pol oscillator has three states and a growing Chebyshev control. "
             "The neural ODE has two states and a growing hidden layer. The Brusselator has four coefficients "
             "at each node, so its states and parameters grow together.",
         ],
-        {"quick": ["The Brusselator, the middle sizes and dd."], "full": ["The method dd."]}.get(
+        {"quick": ["Two families, the middle size and dd."], "full": ["The method dd."]}.get(
             context.effort, []
         ),
         answers={

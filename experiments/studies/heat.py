@@ -10,8 +10,9 @@ from odesens.experiments.studies.costs import THEIRS, Published
 from odesens.experiments.studies.study import OZYURT, Claim, Context, Findings
 
 WHY = (
-    "Their simulation spends most of its time on Jacobians and factorisations, which the second order "
-    "shares. Ours spends much of it on solves and vectors, which it does not."
+    "By their slides' counters most of their evaluations went into Jacobians, which the second order shares. "
+    "Ours come from a few coloured products, so more of our simulation is solves and vectors, which it does "
+    "not."
 )
 SOURCE = f"{OZYURT}, Table 4.3"
 TABLE = {

@@ -83,6 +83,8 @@ def run(context: Context) -> Findings:
                 "unrolled",
                 curve,
                 f"{OZYURT}, sections 1 and 5",
+                "The paper argues this and times only dSOA. Our unrolled differentiates a fixed number of "
+                "Newton iterations on a frozen mesh, and neither the step control nor the factorisations.",
             ),
             _loses("So does a discrete adjoint that differentiates the converged steps.", METHODS[1], curve),
             Claim(

@@ -37,9 +37,9 @@ OTHERS = (
     *("robertson_implicit", "index2_linear", "index2_pendulum", "index2_pendulum_multiplier"),
     *("steady_square_root", "steady_bratu"),
 )
-QUICK = ("lorenz", "robertson", "robertson_dae_point", "bouncing_ball", "steady_square_root")
+QUICK = ("lorenz", "robertson", "robertson_dae_point")
 # Each method costs a compilation on each problem, so the quick run has few beside the two adjoints.
-_ALSO = {"lorenz": ("fd-adjoint",), "robertson": ("unrolled",), "steady_square_root": ("fd-adjoint",)}
+_ALSO = {"lorenz": ("fd-adjoint",), "robertson": ("unrolled",)}
 _ALIASES = ("lorenz63", "robertson_ode_point", "vdp_chebyshev_1")
 _PANELS = 20
 

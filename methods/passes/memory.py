@@ -108,6 +108,8 @@ def plan(
         return Storage(chunk, slots, False)
     least = working + (_SHORTEST_CHUNK + overlap) * entry + checkpoint
     refuse_beyond_limit(task, name, least)
-    chunk = min(chunk, _SHORTEST_CHUNK + (task.memory - least) * 2 // 3 // entry)
-    spare = task.memory - working - (chunk + overlap) * entry
+    # The compiled code's temporaries take about as much again as the passes' arrays.
+    budget = task.memory - min(2 * working, (task.memory - least) // 2)
+    chunk = min(chunk, _SHORTEST_CHUNK + (budget - least) * 2 // 3 // entry)
+    spare = budget - working - (chunk + overlap) * entry
     return Storage(chunk, min(spare // checkpoint, 4 * slots), True)
