@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,12 @@ def read_petab(path: str | os.PathLike[str], priors: bool = True) -> PetabModel:
 def require_libraries(missing: type[InputError] = InputError) -> None:
     if absent := [name for name in ("petab", "libsbml") if find_spec(name) is None]:
         raise missing(f"reading PEtab needs {absent[0]}; install it with: pip install 'odesens[petab]'")
+    try:
+        import_module("petab.v1.math")
+    except Exception as error:  # DVC, for one, installs an ANTLR on which petab's parser fails.
+        raise missing(
+            f"petab is installed but fails to load ({error}); `pip check` shows a conflict"
+        ) from error
 
 
 def _on_scale(parameter: Any) -> np.ndarray:

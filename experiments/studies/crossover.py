@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from odesens.experiments.catalogue import Case, brusselator, neural_ode
+from odesens.experiments.catalogue import Case, brusselator, neural_ode, van_der_pol
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
 from odesens.experiments.studies import drawing, sweeps
