@@ -81,7 +81,8 @@ def address_of(symbol: str) -> int:
 
 @functools.cache
 def _linker() -> Any:
-    return llvm.create_lljit_compiler(_target(0), suppress_errors=True)
+    """JITLink keeps an object in one piece. The older linker aborts if its sections land 2 GiB apart."""
+    return llvm.create_lljit_compiler(_target(0), use_jit_link=True, suppress_errors=True)
 
 
 def link(code: bytes, imports: Mapping[str, int], *exports: str) -> Any:

@@ -199,6 +199,7 @@ def _total(
         status=JointStatus(records[first], first, names, roots=merged("roots"), risky=merged("risky")),
         stats=Stats(sum(_array(result.stats.counts) for result in results)),
         method="+".join(dict.fromkeys(result.method for result in results if result.method)) or None,
+        integrator="+".join(dict.fromkeys(result.integrator for result in results if result.integrator)),
         mesh=None if results[0].mesh is None else tuple(result.mesh for result in results),
     )
 

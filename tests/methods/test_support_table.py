@@ -36,8 +36,7 @@ def test_the_table_has_every_method_integrator_and_kind_of_problem():
 
 
 @pytest.mark.parametrize(("name", "kind"), documented())
-def test_each_cell(name, kind, monkeypatch):
-    monkeypatch.setenv("ODESENS_FUSE", "0")
+def test_each_cell(name, kind):
     problem, p = PROBLEMS[kind], np.ones(1)
 
     def call():
