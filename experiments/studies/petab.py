@@ -26,12 +26,18 @@ from odesens.experiments.studies.study import Claim, Context, Findings, Record
 from odesens.experiments.studies.sweeps import Sweep
 
 SMALL = ("Boehm_JProteomeRes2014",)
-MIDDLE = ("Fiedler_BMCSystBiol2016", "Elowitz_Nature2000", "Fujita_SciSignal2010", "Zheng_PNAS2012")
-LARGE = ("Brannmark_JBC2010", "Lucarelli_CellSystems2018", "Bachmann_MSB2011")
+MIDDLE = ("Elowitz_Nature2000", "Zheng_PNAS2012")
+LARGE = (
+    "Fiedler_BMCSystBiol2016",
+    "Fujita_SciSignal2010",
+    "Brannmark_JBC2010",
+    "Lucarelli_CellSystems2018",
+    "Bachmann_MSB2011",
+)
 METHODS = ("discrete-forward", "discrete-hybrid", "discrete-adjoint", "dsoa", "fd-adjoint")
 OPTIMISERS = ("trust-newton", "fisher", "bfgs")
 FOUND, CLEAR = 0.1, 1.5
-_STARTS = {"quick": 4, "full": 16, "exhaustive": 100}
+_STARTS = {"quick": 4, "full": 12, "exhaustive": 100}
 _FIT: dict[str, Any] = {
     "rtol": 1e-7,
     "max_steps": 10_000,
@@ -97,8 +103,9 @@ def _local_size(model: PetabModel) -> int:
 
 
 def run(context: Context) -> Findings:
-    fitted = SMALL if context.quick else (*SMALL, *MIDDLE)
-    names = fitted if context.quick else (*fitted, *LARGE[: 1 if context.effort == "full" else None])
+    names = {"quick": SMALL, "full": (*SMALL, *MIDDLE), "exhaustive": (*SMALL, *MIDDLE, *LARGE)}[
+        context.effort
+    ]
     files = {name.partition("_")[0]: model_file(name, context.data) for name in names}
     require_libraries(missing=MissingData)
     models = {name: read_petab(file) for name, file in files.items()}
@@ -106,7 +113,8 @@ def run(context: Context) -> Findings:
         name: make_case(model.problem, model.p + 0.05 * np.cos(np.arange(len(model.p))))
         for name, model in models.items()
     }
-    hessians = sweeps.run_sweeps(context, [Sweep(name, METHODS, "bdf", "hessian") for name in cases], cases)
+    methods = METHODS[1:3] if context.quick else METHODS
+    hessians = sweeps.run_sweeps(context, [Sweep(name, methods, "bdf", "hessian") for name in cases], cases)
     sizes = pd.Series({name: _local_size(model) for name, model in models.items()}).sort_values()
     times = sweeps.costs_to_target(hessians).reindex(sizes.index)
     reached = times.replace(np.inf, np.nan).dropna(how="all")
@@ -116,9 +124,11 @@ def run(context: Context) -> Findings:
     milliseconds.insert(1, "parameters in one experiment", sizes.to_numpy())
     milliseconds["fewest operations"] = cheapest.reindex(sizes.index).fillna("").to_numpy()
 
+    fitted = list(models)[: 5 if context.effort == "exhaustive" else None]
     races = [
-        [Race(name, optimiser, _STARTS[context.effort]) for optimiser in OPTIMISERS]
-        for name in list(models)[: len(fitted)]
+        [Race(name, optimiser, _STARTS[context.effort])]
+        for name in reversed(fitted)
+        for optimiser in OPTIMISERS
     ]
     keys = {name: model_key(model.problem, model.p) for name, model in models.items()}
     records = context.compute(
