@@ -1,7 +1,7 @@
 """Published models beside AMICI: `python -m benchmarks.published` prints the table of docs/petab.md.
 
-It needs Python 3.12 or newer, `pip install 'amici[petab]' 'odesens[petab]'`, a C++ compiler, and the models of
-`odesens data fetch petab`. Each model gets a fresh process on one core.
+It needs Python 3.12 or newer, `pip install 'amici[petab]' 'odesens[petab]'`, a C++ compiler, and the
+models of `odesens data fetch petab`. Each model gets a fresh process on one core.
 """
 
 import argparse
@@ -32,6 +32,10 @@ USUAL = (
     "Fujita_SciSignal2010",
     "Zheng_PNAS2012",
     "Bachmann_MSB2011",
+)
+HEADER = (
+    "| model | parameters | first gradient, s | AMICI's build, s | gradient, ms | AMICI's / ours | Hessian, "
+    "ms | over AMICI's differences | its error |"
 )
 FLOORS, TIGHT, STEP = (1e-2, 1e-5), Tolerance(1e-12, 1e-15), 1e-4
 
@@ -131,8 +135,7 @@ def main() -> None:
     options.add_data(parser)
     arguments = parser.parse_args()
     files, leads = [model_file(name, arguments.data) for name in arguments.models], []
-    print("| model | parameters | first gradient, s | AMICI's build, s | gradient, ms | AMICI's / ours | Hessian, ms "
-          "| over AMICI's differences | its error |" + "\n" + "|---" * 9 + "|")  # fmt: skip
+    print(HEADER + "\n" + "|---" * 9 + "|")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for file, row in zip(files, pool.imap(race, files), strict=True):
             ours, theirs, hessian = row["times"]

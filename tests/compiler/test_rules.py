@@ -10,7 +10,7 @@ import scipy.special
 from agreement import agree, operations, sample
 from jax import lax
 
-from odesens.compiler.function import Function
+from odesens.compiler.function import Function, unwritten
 from odesens.compiler.interpreter import RULES
 
 SHAPES = [(), (0, 3), (2, 3), (37,), (5, 1, 3)]
@@ -265,7 +265,17 @@ def test_no_rule_is_left_out():
         seen |= operations(jax.make_jaxpr(function)(*inputs([(3, 4)], dtypes.split()[0], False)[0]))
     of_another_jax = {"empty", "empty2", "one_minus_square", "tile", "stack", "unstack"}
     of_another_jax |= {name for name in RULES if name in NEWER and not hasattr(lax, name)}
-    assert set(RULES) - seen - of_another_jax == {"ffi_call"}  # The sparse solver's tests run that.
+    assert set(RULES) - seen - of_another_jax == {"ffi_call", "unwritten"}  # These have tests of their own.
+
+
+def test_an_unwritten_array_takes_memory_only_where_it_is_written():
+    def fill(x):
+        rows = lax.fori_loop(0, 5, lambda i, rows: rows.at[i].set(i * x), unwritten(x, 100_000))
+        return rows[:5].sum(axis=0)
+
+    agree(fill, x := np.arange(20.0))
+    code, leaves = Function(fill).prepare((x,))
+    assert 5 * x.nbytes <= code.peak_bytes(leaves) < 20 * x.nbytes
 
 
 def test_special_functions_at_their_poles_and_ends():

@@ -12,6 +12,7 @@ import pytest
 from cases import first
 
 import odesens as ods
+from odesens.compiler import executable
 from odesens.methods.discrete import BinomialAdjoint
 from odesens.methods.passes import spill
 from odesens.methods.passes.binomial import Binomial
@@ -58,10 +59,30 @@ def test_the_smallest_budget_spills_to_disk_and_matches_the_unbudgeted_run(metho
 
 def test_a_pass_far_longer_than_the_tape_and_its_checkpoints_needs_no_budget():
     problem = ods.Problem(lambda t, x, p: -p[0] * x, [1.0], (0, 1), ods.Terminal(first))
-    options = {"method": "discrete-adjoint", "integrator": ods.RK4(150_000), "max_steps": 200_000}
+    options = {"method": "discrete-adjoint", "integrator": ods.RK4(1_500_000), "max_steps": 2_000_000}
     result = ods.gradient(problem, np.array([0.5]), **options)
-    assert result.stats.replay.steps > result.stats.forward.steps == 150_000
+    assert result.stats.replay.steps > result.stats.forward.steps == 1_500_000
     assert result.gradient[0] == pytest.approx(-np.exp(-0.5), rel=1e-10)
+
+
+@pytest.mark.parametrize("integrator", ["bdf", "dop853"])
+@pytest.mark.parametrize("method", ["discrete-adjoint", "dsoa", ods.DSOA("hermite")], ids=str)
+def test_what_an_earlier_call_left_on_the_tape_changes_no_bit(method, integrator):
+    problem = ods.Problem(
+        lambda t, x, p: -p * jnp.minimum(x, 0.5),
+        [1.0],
+        (0, 2),
+        ods.Sampled(first, [0.3, 2.0]),
+        breakpoints=[1.5],
+    )
+    call = functools.partial(ods.hvp, problem, np.ones(1), np.ones(1), method=method, integrator=integrator)
+    found = [call().hvp]
+    for byte in (0xFF, 0x7F, 0x00):
+        for _, _, memory in executable._arenas:
+            memory.fill(byte)
+        found.append(call().hvp)
+    np.testing.assert_array_equal(found, [found[0]] * 4)
+    assert float(found[0][0]) == pytest.approx(2 * np.exp(-1), rel=1e-5)  # x(2) = exp(1 - 2 p) / 2
 
 
 @functools.cache
