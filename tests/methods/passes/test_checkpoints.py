@@ -65,7 +65,7 @@ def test_a_pass_far_longer_than_the_tape_and_its_checkpoints_needs_no_budget():
     assert result.gradient[0] == pytest.approx(-np.exp(-0.5), rel=1e-10)
 
 
-@pytest.mark.parametrize("integrator", ["bdf", "dop853"])
+@pytest.mark.parametrize("integrator", ["bdf", "dopri5"])
 @pytest.mark.parametrize("method", ["discrete-adjoint", "dsoa", ods.DSOA("hermite")], ids=str)
 def test_what_an_earlier_call_left_on_the_tape_changes_no_bit(method, integrator):
     problem = ods.Problem(
