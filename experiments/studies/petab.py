@@ -37,7 +37,8 @@ LARGE = (
 METHODS = ("discrete-forward", "discrete-hybrid", "discrete-adjoint", "dsoa", "fd-adjoint")
 OPTIMISERS = ("trust-newton", "fisher", "bfgs")
 FOUND, CLEAR = 0.1, 1.5
-_STARTS = {"quick": 4, "full": 12, "exhaustive": 100}
+_FEW = 30  # Parameters beyond which only an exhaustive run tries every method.
+_STARTS = {"quick": 2, "full": 10, "exhaustive": 100}
 _FIT: dict[str, Any] = {
     "rtol": 1e-7,
     "max_steps": 10_000,
@@ -113,9 +114,12 @@ def run(context: Context) -> Findings:
         name: make_case(model.problem, model.p + 0.05 * np.cos(np.arange(len(model.p))))
         for name, model in models.items()
     }
-    methods = METHODS[1:3] if context.quick else METHODS
-    hessians = sweeps.run_sweeps(context, [Sweep(name, methods, "bdf", "hessian") for name in cases], cases)
     sizes = pd.Series({name: _local_size(model) for name, model in models.items()}).sort_values()
+    few = {"quick": 0, "full": _FEW, "exhaustive": np.inf}[context.effort]
+    planned = [
+        Sweep(name, METHODS if m <= few else METHODS[1:3], "bdf", "hessian") for name, m in sizes.items()
+    ]
+    hessians = sweeps.run_sweeps(context, planned[::-1], cases)
     times = sweeps.costs_to_target(hessians).reindex(sizes.index)
     reached = times.replace(np.inf, np.nan).dropna(how="all")
     flops = sweeps.costs_to_target(hessians, "flops").reindex(reached.index)
@@ -124,7 +128,7 @@ def run(context: Context) -> Findings:
     milliseconds.insert(1, "parameters in one experiment", sizes.to_numpy())
     milliseconds["fewest operations"] = cheapest.reindex(sizes.index).fillna("").to_numpy()
 
-    fitted = list(models)[: 5 if context.effort == "exhaustive" else None]
+    fitted = list(models)[: 5 if context.effort == "exhaustive" else 2]
     races = [
         [Race(name, optimiser, _STARTS[context.effort])]
         for name in reversed(fitted)
@@ -169,6 +173,7 @@ def run(context: Context) -> Findings:
         [Plot(drawing.finish(figure, 3), "hessians", f"Time to an error of {sweeps.TARGET:g}.")],
         [
             *sweeps.READINGS,
+            f"Beyond {_FEW} parameters a full run tries two methods and no fits. "
             "Hessians are taken up to 0.05 from the nominal parameters, on their own scales. A model's size "
             "is the most parameters that one of its experiments reads, since only those are differentiated.",
             "The optimisers share Sobol starts between the bounds, rtol 1e-7, and limits of 300 iterations "

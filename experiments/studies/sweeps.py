@@ -28,12 +28,12 @@ READINGS = (
     "The uncertainty column of results.csv says how far it can be trusted. atol is a hundredth of rtol.",
     "The cost of reaching an error is interpolated between tolerances. Operations are the floating-point "
     "operations that a call executes, and are the same in every run. Times leave out compilation. "
-    "Differences are central. They get the best of five steps and their own, and fd the better of an adapted "
-    "and a frozen mesh, which only the reference can reveal.",
+    "Differences are central. They get the best of three steps and their own, and fd the better of an "
+    "adapted and a frozen mesh, which only the reference can reveal.",
 )
-_STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+_STEPS = (1e-3, 1e-4, 1e-5)
 _TUNED = {"fd": ("fd", FROZEN_FD), "fd-adjoint": (CENTRAL_FD_ADJOINT,)}
-_SECONDS_PER_METHOD = {"quick": 1.5, "full": 4.0, "exhaustive": 120.0}
+_SECONDS_PER_METHOD = {"quick": 1.5, "full": 2.5, "exhaustive": 120.0}
 _SERIES = ["problem", "quantity", "method", "control"]
 
 

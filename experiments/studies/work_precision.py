@@ -22,7 +22,7 @@ EVERY = (
     "fd",
     "fd-adjoint",
 )
-EVERYWHERE = (*ADJOINTS, "dd", "discrete-hybrid", "fd-adjoint")
+EVERYWHERE = (*ADJOINTS, "dd", "fd-adjoint")
 MAIN = ("lorenz", "two_tanks", "vdp_linear_10", "robertson", "pollution", "robertson_dae_point")
 HIDDEN = ("hidden_forcing", "hidden_oscillator", "hidden_second_order", "hidden_predator_prey")
 OTHERS = (
@@ -141,7 +141,7 @@ def run(context: Context) -> Findings:
     omitted = {
         "quick": ["Most problems, most methods and state-only error control."],
         "full": [
-            "Further sizes and data sets of the same models, and five of the methods outside the first "
+            "Further sizes and data sets of the same models, and six of the methods outside the first "
             "figure. --exhaustive runs them too."
         ],
     }
