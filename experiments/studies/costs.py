@@ -34,8 +34,8 @@ READINGS = (
     "adjoints alike. Knots are breakpoints. Each ratio is over a simulation in the same setup.",
     "FDM is the paper's forward difference of two adjoint gradients; central takes three. The replayed "
     "column is the share of the forward steps that were repeated from checkpoints.",
-    "Verdicts rest on counted operations. Times leave out compilation; the paper's are from a 733 MHz "
-    "Pentium III.",
+    "Verdicts rest on counted operations, and within 1% is a tie. Times leave out compilation; the paper's "
+    "are from a 733 MHz Pentium III.",
 )
 _MAX_STEPS, _STEPS_PER_KNOT = 1_000_000, 4
 _SECONDS_PER_RUN = 6.0

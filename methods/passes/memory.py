@@ -100,7 +100,7 @@ def plan(
     chunk = max(min(usual + each * segments, _CHEAP_TAPE // entry), min(few, _LARGEST_TAPE // entry), 32)
     chunk = max(chunk, min(256, 4 * _CHEAP_TAPE // entry))
     if FOR_OWN_CODE.get():
-        chunk = max(chunk, min(2 * _COVERED + 32 * segments, (task.memory or _USUAL_TAPE) // entry))
+        chunk = max(chunk, min(4 * _COVERED + 32 * segments, (task.memory or _USUAL_TAPE) // entry))
     wanted = min(_COVERED // chunk, chunk * entry // (4 * checkpoint))
     slots = 2 * max(wanted // 2, min(_CHEAP_TAPE // (16 * checkpoint), 32), 2)
     if task.memory is None:

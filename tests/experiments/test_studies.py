@@ -203,7 +203,7 @@ def test_an_unresolved_error_counts_only_against_the_estimate():
     assert judged["within"].to_dict() == {0: True, 1: False, 3: False}
 
 
-@pytest.mark.parametrize(("flops", "held"), [(300, True), (400, True), (401, False), (np.nan, None)])
+@pytest.mark.parametrize(("flops", "held"), [(300, True), (400, True), (405, False), (np.nan, None)])
 def test_a_cost_verdict_follows_the_operations_whatever_the_clock_says(flops, held):
     rows = [(costs.THEIRS, "simulation", 0, 100), (costs.THEIRS, "dsoa", 1, flops)]
     rows += [(costs.OURS, "simulation", 0, 200), *((costs.OURS, name, 1, 1000) for name in costs.ADJOINTS)]

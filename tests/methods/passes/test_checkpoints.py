@@ -59,9 +59,9 @@ def test_the_smallest_budget_spills_to_disk_and_matches_the_unbudgeted_run(metho
 
 def test_a_pass_far_longer_than_the_tape_and_its_checkpoints_needs_no_budget():
     problem = ods.Problem(lambda t, x, p: -p[0] * x, [1.0], (0, 1), ods.Terminal(first))
-    options = {"method": "discrete-adjoint", "integrator": ods.RK4(1_500_000), "max_steps": 2_000_000}
+    options = {"method": "discrete-adjoint", "integrator": ods.RK4(3_000_000), "max_steps": 4_000_000}
     result = ods.gradient(problem, np.array([0.5]), **options)
-    assert result.stats.replay.steps > result.stats.forward.steps == 1_500_000
+    assert result.stats.replay.steps > result.stats.forward.steps == 3_000_000
     assert result.gradient[0] == pytest.approx(-np.exp(-0.5), rel=1e-10)
 
 
