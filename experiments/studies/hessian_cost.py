@@ -27,6 +27,7 @@ SHARES = {
     "sn1999dq": {"dd": (99.45, np.nan), "adjoint": (99.85, 79.78), "hybrid": (72.32, 50.27)},
     "two_tanks": {"dd": (99.07, np.nan), "adjoint": (99.95, 62.26), "hybrid": (99.93, 57.28)},
 }
+_MIRRORED = 6 * 5 // 2  # Quadratures below the diagonal of a Hessian in six unknowns.
 _UNSURE = 15  # Percentage points by which an inferred share may be off.
 
 
@@ -126,6 +127,7 @@ def run(context: Context) -> Findings:
     counts = results.dropna(subset="odes")[
         ["quantity", "method", "odes", "flops", "seconds", "seconds_low", "seconds_high"]
     ]
+    counts.loc[(counts["method"] == "hybrid") & (counts["quantity"] == "hessian"), "odes"] -= _MIRRORED
     counts.insert(3, "published odes", [formulas.get(pair, np.nan) for pair in counted])
     hessians = counts[counts["quantity"] == "hessian"].set_index("method")
 
@@ -173,6 +175,7 @@ def run(context: Context) -> Findings:
             f"interpolator's comes from repeating each of its reads {profiling.EXTRA_READS} more times.",
             "Runs use dopri5 at rtol 1e-10. The paper profiles MATLAB's ode45 and interp1.",
             "Our counts are those that the runs report. They treat initial values as further parameters, "
+            "hybrid's symmetric quadratures count once for each pair although it carries both, "
             "dd integrates only one of each symmetric pair, and fd spends two solves on each diagonal entry.",
         ],
         ["Table 1 but for hybrid on Lorenz; in Table 2, gradients and the discrete method."]
