@@ -96,6 +96,9 @@ def run(context: Context) -> Findings:
             "Errors are against a reference that two families of method confirm.",
             "The control interpolates its parameters at evenly spaced knots. One parameter is a constant "
             "control.",
+            "Like the paper's, our dSOA integrates a quadrature for every parameter at every step. It costs "
+            "more simulations than theirs because a step of our three-state simulation costs so little "
+            "beside that.",
             "The paper does not define its Chebyshev control. Ours sums p_k T_k(2t/5 - 1) from k = 0.",
             "The adjoint is that of x3(5), the stated functional; the printed one is for the integral of x3.",
         ],

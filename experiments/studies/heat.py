@@ -88,7 +88,10 @@ def run(context: Context) -> Findings:
         {"dsoa_per_simulation": of(ratios, PER_SIMULATION).max()},
         {
             "stiff": [
-                f"On the heat equation at one tolerance, in operations: {cost_ratios.in_our_setup(ratios)}."
+                "The counters bear out Ozyurt & Barton's argument: in their setup of the heat equation dSOA "
+                f"takes {cost_ratios.spread(of(ratios, cost_ratios.FACTORISATIONS))} of the factorisations "
+                f"of differenced adjoints, and {cost_ratios.spread(of(ratios, PER_FDM))} of the operations.",
+                f"On the heat equation at one tolerance, in operations: {cost_ratios.in_our_setup(ratios)}.",
             ]
         },
     )
