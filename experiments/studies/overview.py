@@ -41,16 +41,15 @@ def opening(out: Path, summaries: Mapping[str, Mapping[str, Any]]) -> list[Block
     ]
     cut_down = any(summary["effort"] == "quick" for summary in summaries.values())
     blocks: list[Block] = [
-        f"Of {len(theirs)} claims from the papers, {tally[0]} held, {tally[1]} did not, and {tally[2]} are "
-        "undecided. Methods share one code for their steps and linear algebra. A verdict on cost rests on "
-        "counted operations where it can, and otherwise on the intervals of the times."
+        f"Of {len(theirs)} claims from the papers, {tally[0]} held, {tally[1]} did not, and {tally[2]} "
+        "stayed undecided. Methods share one code for their steps and linear algebra. A verdict on cost "
+        "rests on counted operations where it can, and otherwise on the intervals of the times."
         + " Some studies ran with --quick, on too few problems to cite."
         * cut_down
     ]
     for question, title in _QUESTIONS.items():
-        lines = [
-            line for summary in summaries.values() for line in summary.get("answers", {}).get(question, ())
-        ]
+        names = sorted(summaries, key=question.__ne__)  # The study of that name answers first.
+        lines = [line for name in names for line in summaries[name].get("answers", {}).get(question, ())]
         shown = _catalogue(out, summaries.get(_CATALOGUE, {})) if question == "choice" else []
         if lines or shown:
             blocks += [Heading(title), *shown, *[Bullets(lines)] * bool(lines)]
@@ -73,7 +72,7 @@ def _catalogue(out: Path, summary: Mapping[str, Any]) -> list[Block]:
     caption = (
         f"Performance profile of a Hessian-vector product over {ratios['problem'].nunique()} problems of the "
         "catalogue: the share that each method solves within a factor of the shortest time. Upper left is "
-        "better."
+        "better. A problem that no method solves is left out."
     )
     legend = "Median time over the shortest, and in brackets operations over the fewest, by kind of problem."
     return [Plot(profiles.draw(ratios), "profile", caption), Table(pd.read_csv(files[1], dtype=str), legend)]

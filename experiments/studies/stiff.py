@@ -13,6 +13,7 @@ from odesens.experiments.studies.study import OZYURT, Claim, Context, Findings
 METHODS = ["dsoa", "discrete-adjoint", "unrolled"]
 LEVELS = 10.0 ** -np.arange(3, 9)
 MUCH = 1.5
+_ANSWERS = {True: "Yes, even", False: "No, not", None: "At some errors, even"}
 _COSTS = {"flops": "Operations / dSOA's", "seconds": "Time / dSOA's"}
 
 
@@ -113,10 +114,12 @@ def run(context: Context) -> Findings:
         dict(zip(at_target["method"] + "_over_dsoa", at_target["median"], strict=True)),
         {
             "stiff": [
-                f"Differentiating the whole solver, Newton's iterations included, takes "
-                f"{_evidence(curve, 'unrolled')}. These are medians over up to {curve['problems'].max()} "
-                "problems.",
-                f"Differentiating each step at its converged solution takes {_evidence(curve, METHODS[1])}.",
+                f"{_ANSWERS[_loses('', METHODS[1], curve).held]} if each step is differentiated at its "
+                f"converged solution. That takes {_evidence(curve, METHODS[1])}, in the median over up to "
+                f"{curve['problems'].max()} problems.",
+                "Differentiating the whole solver, Newton's iterations included, takes "
+                f"{_evidence(curve, 'unrolled')}. On single problems it takes up to "
+                f"{curve.loc[curve['cost'] == 'flops', 'greatest'].max():.1f} times the operations.",
             ]
         },
     )
