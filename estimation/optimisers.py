@@ -4,7 +4,8 @@ None is given a stopping test of its own, because theirs are absolute and a mode
 face ends a run by raising an exception.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -37,6 +38,16 @@ class Optimiser(NamedTuple):
     slope: float = 1.0  # The length that the first gradient is scaled to.
 
 
+@contextmanager
+def _until_overflow() -> Iterator[None]:
+    """A subproblem whose numbers overflow is a stall, as on the plateau of a far start, and no crash."""
+    try:
+        yield
+    except ValueError as error:
+        if "infs or NaNs" not in str(error):
+            raise
+
+
 def _trust_newton(face: Face) -> None:
     from scipy.optimize import minimize
 
@@ -47,14 +58,20 @@ def _trust_newton(face: Face) -> None:
         return np.asarray(matrix + _RIDGE * np.diag(np.where(diagonal > 0, diagonal, max(diagonal.max(), 1))))
 
     start = np.zeros(face.size)
-    minimize(face.value, start, method="trust-exact", jac=face.gradient, hess=hessian, options=_TRUST_REGION)
+    with _until_overflow():
+        minimize(
+            face.value, start, method="trust-exact", jac=face.gradient, hess=hessian, options=_TRUST_REGION
+        )
 
 
 def _truncated_newton(face: Face) -> None:
     from scipy.optimize import minimize
 
     start = np.zeros(face.size)
-    minimize(face.value, start, method="trust-ncg", jac=face.gradient, hessp=face.hvp, options=_TRUST_REGION)
+    with _until_overflow():
+        minimize(
+            face.value, start, method="trust-ncg", jac=face.gradient, hessp=face.hvp, options=_TRUST_REGION
+        )
 
 
 def _bfgs(face: Face) -> None:
@@ -67,7 +84,8 @@ def _gauss_newton(face: Face) -> None:
     from scipy.optimize import least_squares
 
     start = np.zeros(face.size)
-    least_squares(face.residuals, start, face.jacobian, ftol=None, xtol=1e-15, gtol=None, max_nfev=10**9)
+    with _until_overflow():
+        least_squares(face.residuals, start, face.jacobian, ftol=None, xtol=1e-15, gtol=None, max_nfev=10**9)
 
 
 OPTIMISERS = {
