@@ -15,7 +15,7 @@ def face(hessian):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_an_overflow_in_the_subproblem_ends_the_run_but_the_models_own_error_is_raised():
     asked = []
-    OPTIMISERS["trust-newton"].run(face(lambda y: asked.append(y) or 1e-300 * np.eye(2)))
+    OPTIMISERS["trust-newton"].run(face(lambda y: asked.append(y) or np.full((2, 2), 1.7e308)))
     assert len(asked) == 1
     with pytest.raises(ValueError, match="could not convert"):
         OPTIMISERS["trust-newton"].run(face(lambda y: float("a typo")))
