@@ -93,7 +93,7 @@ def _beats(table: pd.DataFrame, rival: str, name: str) -> Claim:
     )
     return Claim(
         f"Exact Hessians find the best fit more often a second than {name}, on most models.",
-        noise.decide(2 * wins > len(decided), 2 * losses < len(decided) or decided.empty),
+        noise.decide(2 * wins > len(decided), 2 * losses <= len(decided)),
         f"fits a minute: {evidence}",
     )
 
