@@ -126,10 +126,6 @@ def _of_half_turns(cosine: bool, x: Value) -> Scalar:
     return select(compare("eq", pairs, _exact("rint")(pairs)), sine, negate(sine))
 
 
-def _digamma(x: Value) -> Scalar:
-    return select(compare("eq", x, _like(x, 0)), _like(x, np.nan), library("special.psi", x))
-
-
 _enter(
     {
         "sub": subtract,
@@ -183,7 +179,7 @@ _enter(
         "tanh": vector_maths.tanh,
         "logistic": lambda x: _reciprocal(add(_like(x, 1), _exp(negate(x)))),
         "pow": functools.partial(library, "libm.pow"),
-        "digamma": _digamma,
+        "digamma": functools.partial(library, "special.psi"),
         "sinpi": functools.partial(_of_half_turns, False),
         "cospi": functools.partial(_of_half_turns, True),
     }

@@ -93,7 +93,7 @@ def run(context: Context) -> Findings:
                 "Exact derivatives reach the published cost, or a lower one.", fits, arrived, SOURCE
             ),
             Claim(
-                "They do so from the paper's own starts.",
+                "Exact derivatives reach that cost from the paper's own starts.",
                 bool(arrived[from_paper.index].all()),
                 "; ".join(f"{row.problem}: J = {row.J:.6f}" for row in from_paper.itertuples()),
                 SOURCE,

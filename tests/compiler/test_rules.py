@@ -281,10 +281,11 @@ def test_an_unwritten_array_takes_memory_only_where_it_is_written():
 def test_special_functions_at_their_poles_and_ends():
     x = np.array([0.0, -1.0, 1.0, np.inf, np.nan, -2.5])
     agree(
-        lambda x: (named("lgamma digamma erf_inv bessel_i0e", x), lax.polygamma(1.0, x[2::2])),
+        lambda x: (named("lgamma erf_inv bessel_i0e", x), lax.digamma(x[1:]), lax.polygamma(1.0, x[2::2])),
         x,
         rounding=1e3,
     )
+    assert Function(lax.digamma, "native")(0.0) == -np.inf  # As in JAX 0.12; JAX 0.10 has NaN.
     found = Function(lambda x: jax.hessian(lax.lgamma)(x), "native")(2.5)
     assert found == pytest.approx(scipy.special.polygamma(1, 2.5), rel=1e-14)
 
