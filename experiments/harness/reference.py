@@ -43,6 +43,15 @@ class Reference:
         return cls(record["kind"], record["description"], record["uncertainty"], values, record["objective"])
 
 
+def best_reference(
+    question: Question, exact: Any, integrators: Sequence[str], tightest_rtol: float
+) -> Reference:
+    """The exact one if there is an `exact`, and otherwise a confirmed one."""
+    if exact is None:
+        return confirmed_reference(question, integrators, tightest_rtol)
+    return exact_reference(question, exact)
+
+
 def exact_reference(question: Question, exact: Any) -> Reference:
     """From the closed form of J, a JAX function of p, or from the known derivative in the shape of p."""
     size = question.point.size

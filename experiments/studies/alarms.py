@@ -15,7 +15,7 @@ from odesens.core.objectives import Terminal
 from odesens.core.problem import Problem
 from odesens.experiments.catalogue import load
 from odesens.experiments.catalogue.case import Case, make_case
-from odesens.experiments.harness.reference import confirmed_reference, exact_reference
+from odesens.experiments.harness.reference import best_reference
 from odesens.experiments.harness.runner import Question, failure_from
 from odesens.experiments.harness.timing import measure, side_by_side
 from odesens.experiments.report.tables import Table
@@ -70,10 +70,7 @@ def _trial(item: tuple[str, str, bool]) -> Record:
     name, quantity, timed = item
     case = HARD[name]() if name in HARD else load(name)
     question = Question(dataclasses.replace(case.problem), case.p, quantity, case.direction, {})
-    if case.exact is None:
-        reference = confirmed_reference(question, ["radau5"], 1e-10)
-    else:
-        reference = exact_reference(question, case.exact)
+    reference = best_reference(question, case.exact, ["radau5"], 1e-10)
     checked, unchecked = (partial(question.ask, {"throw": False, "accuracy": a}) for a in (None, False))
     (result, first), later = _warns(checked), _warns(checked)[1]
     if not result.status.ok or reference.values is None:

@@ -8,7 +8,7 @@ from jax import Array
 from odesens.core.objectives import Integral
 from odesens.core.problem import Problem
 from odesens.experiments.catalogue import load
-from odesens.experiments.harness.reference import confirmed_reference, exact_reference
+from odesens.experiments.harness.reference import best_reference, exact_reference
 from odesens.experiments.harness.runner import Question
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
@@ -47,8 +47,7 @@ def _relaxation(method: str) -> Record:
 def _catalogue(name: str) -> Record:
     case, integrator = load(name), sweeps.integrator_for(name)
     question = Question(case.problem, case.p, "gradient", None, {})
-    exact = case.exact and exact_reference(question, case.exact)
-    reference = exact or confirmed_reference(question, [integrator], 1e-8)
+    reference = best_reference(question, case.exact, [integrator], 1e-8)
     return {
         "rows": [{"problem": name} | _row(question, reference.values, m, integrator, 1e-8) for m in METHODS]
     }

@@ -15,7 +15,7 @@ from odesens.core.problem import Problem
 from odesens.core.results import Result
 from odesens.experiments.catalogue import Case, load
 from odesens.experiments.harness.footprint import footprint
-from odesens.experiments.harness.reference import confirmed_reference, exact_reference
+from odesens.experiments.harness.reference import best_reference
 from odesens.experiments.harness.runner import AS_IT_IS, Question, failure_from
 from odesens.experiments.harness.timing import measure, side_by_side, warm_up
 from odesens.experiments.studies.study import Context, Record
@@ -84,10 +84,7 @@ def _measure(item: tuple[str, Settings, list[_Run]]) -> Record:
     name, settings, runs = item
     case, rows = load(name), {}
     question = Question(case.problem, case.p, "hvp", case.direction, {})
-    if case.exact is None:
-        reference = confirmed_reference(question, [settings.integrator], settings.rtol)
-    else:
-        reference = exact_reference(question, case.exact)
+    reference = best_reference(question, case.exact, [settings.integrator], settings.rtol)
     problems = {THEIRS: replace(case.problem, breakpoints=None), OURS: case.problem}
     calls = {run: partial(_call, case, problems[run.setup], settings, run) for run in runs}
     for run in runs:

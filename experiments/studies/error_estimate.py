@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from odesens.core.errors import InputError
 from odesens.experiments.catalogue import load
 from odesens.experiments.harness.plan import principals
-from odesens.experiments.harness.reference import confirmed_reference, exact_reference
+from odesens.experiments.harness.reference import best_reference
 from odesens.experiments.harness.runner import Question, failure_from
 from odesens.experiments.report.page import Plot
 from odesens.experiments.report.tables import Table
@@ -43,10 +43,7 @@ class _Trial(NamedTuple):
 def _estimate(trial: _Trial) -> Record:
     case, integrator = load(trial.problem), sweeps.integrator_for(trial.problem)
     question = Question(case.problem, case.p, trial.quantity, case.direction, {})
-    if case.exact is None:
-        reference = confirmed_reference(question, [integrator], min(RTOLS))
-    else:
-        reference = exact_reference(question, case.exact)
+    reference = best_reference(question, case.exact, [integrator], min(RTOLS))
 
     def row(method: str, rtol: float) -> Record:
         keywords = question.keywords(rtol, method=method, integrator=integrator)
