@@ -12,6 +12,7 @@ from odesens.core.errors import InputError
 from odesens.core.model.constants import Pool, passed
 from odesens.core.model.graph import Interpreter
 from odesens.core.model.identity import digest
+from odesens.core.model.indices import check_indices
 from odesens.core.model.reading import Reader
 from odesens.core.model.singular import Safe, Singularities
 
@@ -119,25 +120,5 @@ def _trace(name: str, function: Callable[..., Any], shapes: Sequence[Any]) -> tu
         ) from error
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
         raise InputError(f"{name} failed on this x and p: {type(error).__name__}: {error}") from error
-    _check_indices(closed, name)
+    check_indices(closed, name)
     return closed, results
-
-
-def _check_indices(closed: Any, name: str) -> None:
-    """JAX reads `p[5]` of a shorter array as its last entry, which would give wrong numbers in silence."""
-    written: dict[int, Any] = {}  # A constant index reaches its slice through the wrap of negative ones.
-    for equation in closed.eqns:
-        operation, inputs = equation.primitive.name, equation.invars
-        if operation == "jit":
-            _check_indices(equation.params["jaxpr"], name)
-        elif operation == "lt" and all(hasattr(v, "val") for v in inputs):
-            written[id(equation.outvars[0])] = inputs[0].val
-        elif operation == "select_n" and id(inputs[0]) in written:
-            written[id(equation.outvars[0])] = written[id(inputs[0])]
-        elif operation == "dynamic_slice":
-            shape = inputs[0].aval.shape
-            for start, size in zip(inputs[1:], shape, strict=True):
-                if id(start) in written and not -size <= (index := int(written[id(start)])) < size:
-                    raise InputError(
-                        f"{name} reads entry {index} of an array of shape {shape}; check p and x0"
-                    )
