@@ -133,10 +133,9 @@ class Function:
         leaves, tree = jax.tree_util.tree_flatten(args)
         try:
             key = tree, *[(leaf.shape, leaf.dtype) for leaf in leaves]
-        except AttributeError:
-            return self.prepare(
-                tree.unflatten([a if hasattr(a, "dtype") else np.asarray(a) for a in leaves]), staged
-            )
+        except AttributeError:  # A Python number, or JAX's literal for one, which has a dtype but no shape.
+            leaves = [a if hasattr(a, "shape") else np.asarray(a, getattr(a, "dtype", None)) for a in leaves]
+            key = tree, *[(leaf.shape, leaf.dtype) for leaf in leaves]
         backend = self.backend
         if staged and backend != "xla":
             try:
