@@ -18,7 +18,7 @@ from odesens.methods.passes.forward_pass import Tangents
 from odesens.methods.passes.interpolation import interpolant
 from odesens.methods.passes.quadrature import QuadraturePass
 from odesens.methods.passes.task import Outcome, Task
-from odesens.methods.protocol import Method
+from odesens.methods.protocol import Method, Needs
 
 
 class DirectDifferentiation(Method):
@@ -31,6 +31,9 @@ class DirectDifferentiation(Method):
 
     name: ClassVar[str] = "dd"
     family: ClassVar[str] = "continuous"
+
+    def needs(self, order: int) -> Needs:
+        return Needs(order)
 
     def compute(self, task: Task) -> Outcome:
         return sensitivities.differentiate(task, self.name, Tangents.controlled)
@@ -48,6 +51,9 @@ class _Backward(Method):
     def __check_init__(self) -> None:
         if self.interpolation not in ("polynomial", "hermite"):
             raise InputError(f"interpolation must be 'polynomial' or 'hermite'; got {self.interpolation!r}")
+
+    def needs(self, order: int) -> Needs:
+        return Needs(order - 1, order)
 
     def compute(self, task: Task) -> Outcome:
         between = interpolant(self.interpolation, task.integrator)
@@ -100,6 +106,9 @@ class Backsolve(Method):
     name: ClassVar[str] = "backsolve"
     family: ClassVar[str] = "continuous"
 
+    def needs(self, order: int) -> Needs:
+        return Needs(order - 1, order)
+
     def compute(self, task: Task) -> Outcome:
         if task.steady:
             return DSOA().compute(task)
@@ -135,6 +144,9 @@ class Hybrid(_Backward):
 
     name: ClassVar[str] = "hybrid"
     curvature: ClassVar[Curvature] = Curvature.TANGENTS
+
+    def needs(self, order: int) -> Needs:
+        return Needs(1) if order == 1 else Needs(1, 2)
 
     def compute(self, task: Task) -> Outcome:
         if task.quantity == "gradient":

@@ -13,7 +13,7 @@ from odesens.core.errors import InputError
 from odesens.methods.continuous import Adjoint
 from odesens.methods.passes import memory, sensitivities
 from odesens.methods.passes.task import Outcome, Task, each
-from odesens.methods.protocol import Method
+from odesens.methods.protocol import Method, Needs
 
 _SIGNS = {"forward": (1.0,), "backward": (-1.0,), "central": (1.0, -1.0)}
 
@@ -68,6 +68,9 @@ class FiniteDifference(_Difference):
         if self.mesh not in ("adapted", "frozen"):
             raise InputError(f"mesh must be 'adapted' or 'frozen'; got {self.mesh!r}")
 
+    def needs(self, order: int) -> Needs:
+        return Needs()
+
     def compute(self, task: Task) -> Outcome:
         m, signs = len(task.p), np.array(_SIGNS[self.scheme])
         memory.refuse_beyond_limit(task, self.name, 300 * len(signs) * (m + sensitivities.pair_count(task)))
@@ -119,6 +122,9 @@ class FiniteDifferenceAdjoint(_Difference):
     quantities: ClassVar[tuple[str, ...]] = ("hvp", "hessian")
 
     scheme: str = eqx.field(static=True, default="forward")
+
+    def needs(self, order: int) -> Needs:
+        return Needs(reverse=1)
 
     def compute(self, task: Task) -> Outcome:
         signs, count = np.array(_SIGNS[self.scheme]), len(task.directions)

@@ -22,7 +22,7 @@ from odesens.methods.passes.discrete_backward import Sweep, record_stages
 from odesens.methods.passes.forward_pass import Tangents
 from odesens.methods.passes.task import Outcome, Task
 from odesens.methods.passes.unrolled_backward import UnrolledSweep, record_history
-from odesens.methods.protocol import Method
+from odesens.methods.protocol import Method, Needs
 
 
 def _probed(task: Task, first: Array, pairs: Any = ()) -> Tangents:
@@ -46,6 +46,9 @@ def _probed(task: Task, first: Array, pairs: Any = ()) -> Tangents:
 class _Discrete(Method):
     family: ClassVar[str] = "discrete"
 
+    def needs(self, order: int) -> Needs:
+        return Needs(order, order)
+
 
 class DiscreteForward(_Discrete):
     """The tangent of the steps, and the tangent of that.
@@ -55,6 +58,9 @@ class DiscreteForward(_Discrete):
     """
 
     name: ClassVar[str] = "discrete-forward"
+
+    def needs(self, order: int) -> Needs:
+        return Needs(order)
 
     def compute(self, task: Task) -> Outcome:
         return sensitivities.differentiate(task, self.name, _probed)
@@ -93,6 +99,9 @@ class DiscreteHybrid(_Discrete):
     """All tangents S and one adjoint: H sums [S; I]^T (c nu . f)'' [S; I] over the stages, with J's own."""
 
     name: ClassVar[str] = "discrete-hybrid"
+
+    def needs(self, order: int) -> Needs:
+        return Needs(1) if order == 1 else Needs(2, 2)
 
     def compute(self, task: Task) -> Outcome:
         if task.quantity == "gradient":

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,6 +22,7 @@ from odesens.integrators.system import Tolerances
 from odesens.methods import auto
 from odesens.methods.calls.checking import Check, Found
 from odesens.methods.calls.integrator_choice import by_structure, is_auto
+from odesens.methods.calls.obstacles import first_possible
 from odesens.methods.calls.options import Plan, Settings
 from odesens.methods.continuous import DSOA
 from odesens.methods.differences import FiniteDifference
@@ -32,8 +33,6 @@ from odesens.methods.passes.relaxation import come_to_rest
 from odesens.methods.passes.task import Task
 from odesens.methods.passes.trajectory import trajectory
 from odesens.methods.protocol import DERIVATIVES, Method
-
-T = TypeVar("T")
 
 
 class Program:
@@ -96,9 +95,8 @@ class Program:
         )
         if plan.quantity in ("solve", "sensitivities"):
             states = functools.partial(_states, times=given, endless=plan.endless)
-            return self._solution(
-                *self._attempt([None], lambda _: self._checked(task, constants, settings, states))[1]
-            )
+            first_possible(self.traced, task, [None])
+            return self._solution(*self._checked(task, constants, settings, states))
 
         lengths = jnp.ones((1, 1))
         if plan.quantity == "hessian":
@@ -108,40 +106,9 @@ class Program:
             lengths = 1 / jnp.where(lengths == 0, 1.0, lengths)
             task = dataclasses.replace(task, directions=given * lengths)
 
-        def run(method: Method | None) -> tuple[Found, Array]:
-            compute = functools.partial(
-                _derivatives, method=method, lengths=lengths, free=self.plan.method == "auto"
-            )
-            return self._checked(task, constants, settings, compute, method)
-
-        method, found = self._attempt(self._methods(task, settings), run)
-        return self._result(*found, method)
-
-    def _attempt(
-        self, methods: list[Method | None], run: Callable[[Method | None], T]
-    ) -> tuple[Method | None, T]:
-        """Runs the first method that JAX can trace through the model. Only trying shows which it can."""
-        obstacles = self.traced.operations("obstacles")
-        for method in methods:
-            cause = "a backward rule that is not linear in its cotangent gives no derivative"
-            differentiates = self.plan.quantity not in ("solve", "value") and not isinstance(
-                method, FiniteDifference
-            )
-            if differentiates and self.traced.holds("rule_without_tangent"):
-                continue
-            try:
-                return method, run(method)
-            except Exception as error:
-                if isinstance(error, InputError) or not obstacles:
-                    raise
-                cause = str(error).strip().splitlines()[0].split(". ")[0]
-        last = methods[-1]
-        who = "this call" if last is None else f"the method {last.name!r}"
-        raise InputError(
-            f"{who} cannot differentiate through {' or '.join(obstacles)}: {cause}. A while_loop needs a "
-            "forward method, such as 'dd'; with an explicit integrator, 'fd' takes any model; method='auto' "
-            "tries both"
-        )
+        method = first_possible(self.traced, task, self._methods(task, settings))
+        compute = functools.partial(_derivatives, method=method, lengths=lengths, free=plan.method == "auto")
+        return self._result(*self._checked(task, constants, settings, compute, method), method)
 
     def _checked(
         self,
