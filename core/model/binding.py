@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from odesens.core.model.hazards import Hazards, HazardSearch
 from odesens.core.model.locating import Located, describe
 from odesens.core.model.switches import Gauges, Switches
 from odesens.core.model.tracing import Traced
@@ -56,7 +57,7 @@ class Binding:
         def gauges(given: Any, *args: Any, modes: Array, loose: bool) -> Gauges:
             found = []
             for name, located in self.located.items():
-                values = self._values(name, given[name], args if name == "rhs" else (*args[:2], args[-1]))
+                values = self._values(name, given[name], _own(name, args))
                 found += located.gauges(values, modes[self.places[name]], given[name][2], loose)
             return Gauges(*map(jnp.concatenate, zip(*found, strict=True)))
 
@@ -71,6 +72,27 @@ class Binding:
             functools.partial(margins, given),
         )
 
+    def hazards(self, searches: dict[str, HazardSearch]) -> Hazards | None:
+        """Return the gauges of these functions. They take the arguments of `rhs`."""
+
+        def read(kind: str, given: Any, *args: Any) -> Array:
+            values = {name: self._values(name, given[name], _own(name, args)) for name in searches}
+            return jnp.concatenate([a for name, f in searches.items() for a in f.read(kind, values[name])])
+
+        given = {name: self.given[name] for name in searches}
+        gauges = [
+            functools.partial(jax.jit(functools.partial(read, kind)), given)
+            if any(search.found[kind] for search in searches.values())
+            else None
+            for kind in Hazards._fields
+        ]
+        return Hazards(*gauges) if any(gauges) else None
+
     def _values(self, name: str, given: Any, args: Sequence[Any]) -> dict[int, Any]:
         captured, p = self.arguments(given[1], args[-1])
         return self.traced[name].values(given[0], captured, *p, *args[:-1])
+
+
+def _own(name: str, args: Sequence[Any]) -> Sequence[Any]:
+    """Return a function's share of the arguments of `rhs`. An integrand takes no derivative of the state."""
+    return (*args[:2], args[-1]) if name == "Integral" else args

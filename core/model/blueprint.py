@@ -13,6 +13,7 @@ from jax import Array
 from odesens.core.model import dae
 from odesens.core.model.binding import Binding
 from odesens.core.model.functions import Functions, vector
+from odesens.core.model.hazards import HazardSearch
 from odesens.core.model.identity import digest
 from odesens.core.model.locating import Located
 from odesens.core.model.model import Doses, Model
@@ -59,6 +60,8 @@ class Blueprint(Functions):
         self.m = layout.size + sum(c.size for c in self.free)
         self.moving = any(map(self._moves, _TIMING))
         self._located = self._locate()
+        self._hazards = self._search_hazards("rhs", "Integral")
+        self._rest_hazards = self._search_hazards("rest rhs")
         unknown = [*self.held, *(jax.ShapeDtypeStruct(c.shape, c.dtype) for c in tracers)]
         self.arguments = (vector(), vector(self.m), *unknown)
         self.form = dae.analyse(problem, self.size, self._with_own_arrays, self.arguments)
@@ -133,6 +136,14 @@ class Blueprint(Functions):
             located.complete()
         return {name: located for name, located in found.items() if located.kinds}
 
+    def _search_hazards(self, *names: str) -> dict[str, HazardSearch]:
+        found = {}
+        for name in (name for name in names if name in self.traced and self.problem.switches == "find"):
+            count = 2 + (self.problem.kind == "implicit" and name != "Integral")
+            located = self._located[name].kinds if name in self._located else ()
+            found[name] = HazardSearch(self.traced[name], count, located)
+        return found
+
     def _structure(self) -> str | None:
         problem, functions = self.problem, {name: f.structure for name, f in self.traced.items()}
         if not all(functions.values()):
@@ -144,7 +155,8 @@ class Blueprint(Functions):
         form = problem.kind, problem.mass, self.form.velocities, self.form.hidden
         state, names = (str(self.state_tree), self._shapes), [self.operations(a) for a in ("roots", "risky")]
         settings = problem.objective is None, self.endless, self._is_free, list(self._located)
-        return digest(functions, form, state, events, names, settings)
+        hazards = [search.facts() for search in (self._hazards | self._rest_hazards).values()]
+        return digest(functions, form, state, events, names, settings, hazards)
 
     def _with_own_arrays(self, constants: Sequence[Any]) -> Model:
         return self._as_written([*constants, *self._packed], 0.0)
@@ -189,6 +201,7 @@ class Blueprint(Functions):
             visible=lambda x: x,
             user_p=lambda p: self.layout.rebuild(p[:size], others[: len(self.held)]),
             endless=self.endless,
+            hazards=binding.hazards(self._hazards),
         )
         return dataclasses.replace(model, before=self._before(model, binding))
 
@@ -206,4 +219,5 @@ class Blueprint(Functions):
             jump=binding.function("rest jump"),
             doses=None,
             switches=None,
+            hazards=binding.hazards(self._rest_hazards),
         )

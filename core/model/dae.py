@@ -60,7 +60,7 @@ class Form:
             return jnp.concatenate([jnp.where(self.mass[:size] > 0, given[1], found), found[self.velocities]])
 
         def reading(function: Callable[..., Any]) -> Callable[..., Any]:
-            return lambda t, x, p, modes: function(t, *states(x), p, modes=modes)
+            return lambda t, x, p, **modes: function(t, *states(x), p, **modes)
 
         def jump(number: Array, t: Array, x: Array, p: Array) -> Array:
             after = written.jump(number, t, out(x), p)
@@ -88,6 +88,7 @@ class Form:
             if integrand is None
             else lambda t, x, p, modes=None: integrand(t, out(x), p, modes=modes),
             switches=switches,
+            hazards=written.hazards and written.hazards.through(reading),
             pointwise=lambda xs, t, x, p: written.pointwise(jax.vmap(out)(xs), t, out(x), p),
             conditions=lambda t, x, p: written.conditions(t, out(x), p),
             jump=jump,

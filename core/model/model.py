@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from odesens.core.events import Event
+from odesens.core.model.hazards import Hazards
 from odesens.core.model.switches import Switches
 
 StateFunction = Callable[..., Array]
@@ -69,6 +70,12 @@ class Model:
     """Whether some of `times` are infinite, and stand for the state at rest."""
     touchy: "Model | None" = None
     """The same, but NaN wherever it meets a root of zero; None if it has no roots."""
+    hazards: Hazards | None = None
+
+    @property
+    def poles(self) -> StateFunction | None:
+        """The factors of the model's divisors, which change sign at its poles; None if it has none."""
+        return self.hazards and self.hazards.poles
 
     def held(self, modes: Array | None) -> "Model":
         """The model with its switches held in these modes, in which it is smooth."""

@@ -1,0 +1,175 @@
+"""Finds the places at which a model is smooth in name only: poles, narrow layers, and dips to zero.
+
+An integrator's error estimate samples the model at a few points, so a step can pass over any of these unseen.
+Each is therefore given a gauge, a cheap function of t, x and p that the integrator reads after every step:
+
+- the gauge of a *pole* is a factor of a divisor, and changes sign there;
+- the gauge of a *layer* is the argument of a function such as tanh, and passes from far below zero to far above;
+- the gauge of a *dip* is positive, and comes near zero, as the argument of a norm does at a kink.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from odesens.core.model.graph import Graph, Interpreter, Node, is_real
+from odesens.core.model.reading import is_even
+from odesens.core.model.smoothness import SMOOTH_FUNCTIONS, Form, Gauge, entry
+from odesens.core.model.tracing import Traced
+
+_KEEP_ZEROS = {"neg", "abs", "square", "broadcast_in_dim", "reshape", "squeeze", "convert_element_type"}
+_POSITIVE = {"exp", "exp2", "cosh", "logistic", "abs", "sqrt"}
+_KEEP_SIGNS = {"add", "mul", "div", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze", "slice"}
+
+
+class _Watched(NamedTuple):
+    """A gauge, the values that it takes, and the operation for which it stands."""
+
+    gauge: Gauge
+    values: tuple[int, ...]
+    node: Node
+
+
+class HazardSearch:
+    """The gauges of one traced function, whose last `count` inputs are t and the states.
+
+    Attributes:
+        found: The gauges of "poles", of "layers" and of "dips".
+    """
+
+    def __init__(self, traced: Traced, count: int, located: Iterable[Node] = ()) -> None:
+        self._reader, self._located = traced.reader, set(located)
+        self._graph = graph = traced.graph._replace(nodes=tuple(_inlined(traced.nodes)))
+        self._made = {v: node for node in graph.nodes for v in node.outputs}
+        self._changing = graph.downstream(graph.inputs[-count:], self._is_constant_in_pieces)
+        self._turning = graph.downstream(v for n in graph.nodes if self._turns(n) for v in n.outputs)
+        self._foreign = graph.downstream(v for n in graph.nodes if _leaves_jax(n) for v in n.outputs)
+        self._positive = self._positive_values()
+        self.found: dict[str, list[_Watched]] = {"poles": [], "layers": [], "dips": []}
+        for node in graph.nodes:
+            if node.outputs and node.outputs[0] in self._changing:
+                self._examine(node)
+
+    def read(self, kind: str, values: dict[int, Any]) -> list[Array]:
+        """Return the gauges of one kind as vectors, from the values that `Traced.values` gives."""
+        wanted = [v for watched in self.found[kind] for v in watched.values]
+        Interpreter().fill(self._graph.needed_for(wanted), values)
+        return [jnp.asarray(w.gauge(*map(values.get, w.values)), float).ravel() for w in self.found[kind]]
+
+    def facts(self) -> list[Any]:
+        """Return what the gauges are, for a digest. They depend on the signs of the model's constants."""
+        return [[(w.node.op, w.values) for w in group] for group in self.found.values()]
+
+    def _examine(self, node: Node) -> None:
+        primitive, shapes = entry(node.op), self._reader.shapes
+        if any(shapes[v].dtype.kind == "c" for v in node.inputs):
+            if node.op in ("abs", "div"):
+                self._add("dips", _modulus_squared, node.inputs[-1:], node)
+            return
+        if callable(primitive.pole):
+            self._add("poles", primitive.pole, node.inputs, node)
+        elif primitive.pole is not None and self._divides(node):
+            for factor in self._factors(node.inputs[primitive.pole]):
+                if factor not in self._positive:
+                    self._add("poles", jnp.asarray, (factor,), node)
+                self._add("dips", jnp.abs, (factor,), node)
+        if primitive.layer:
+            self._add("layers", primitive.layer, node.inputs, node)
+            self._add("dips", _nearness, node.inputs, node)
+        if (primitive.domain or primitive.exponent) and node not in self._located:
+            arguments = node.inputs[:1] if node.op == "pow" else node.inputs
+            self._add("dips", primitive.domain or jnp.abs, arguments, node)
+
+    def _add(self, kind: str, gauge: Gauge, values: tuple[int, ...], node: Node) -> None:
+        moving = self._turning if kind == "dips" else self._changing
+        new = not any((gauge, values) == known[:2] for known in self.found[kind])
+        if (
+            new
+            and self._foreign.isdisjoint(values)
+            and not (moving.isdisjoint(values) or self._changing.isdisjoint(values))
+        ):
+            self.found[kind].append(_Watched(gauge, values, node))
+
+    def _divides(self, node: Node) -> bool:
+        if node.op == "pow":
+            exponent = self._reader.constants.get(node.inputs[1])
+            return isinstance(exponent, np.ndarray) and bool((exponent < 0).any())
+        return node.op == "div" or node.params["y"] < 0
+
+    def _factors(self, value: int) -> Iterator[int]:
+        node = self._made.get(value)
+        if node is None or not all(is_real(self._reader.shapes[v]) for v in node.inputs):
+            yield value
+        elif node.op == "mul":
+            yield from (factor for v in node.inputs for factor in self._factors(v))
+        elif node.op in _KEEP_ZEROS or node.op == "div" or node.params.get("y", 0) > 0:
+            yield from self._factors(node.inputs[0])
+        else:
+            yield value
+
+    def _is_constant_in_pieces(self, node: Node) -> bool:
+        inexact = any(jnp.issubdtype(self._reader.shapes[v].dtype, jnp.inexact) for v in node.outputs)
+        return not inexact or entry(node.op).form is Form.STAIRCASE
+
+    def _turns(self, node: Node) -> bool:
+        """A product with a constant has no minimum that its other factor lacks."""
+        moving = sum(v in self._changing for v in node.inputs)
+        return entry(node.op).turns and moving > (node.op in ("mul", "div", "dot_general"))
+
+    def _positive_values(self) -> set[int]:
+        """Return the values that cannot be negative."""
+        known = {
+            v
+            for v, array in self._reader.constants.items()
+            if isinstance(array, np.ndarray) and not array.ndim and array.dtype == float and array > 0
+        }
+        for node in self._graph.nodes:
+            keeps = node.op in _KEEP_SIGNS and known.issuperset(node.inputs)
+            if keeps or node.op in _POSITIVE or is_even(node.op, node.params, node.inputs):
+                known.update(node.outputs)
+        return known
+
+
+class Hazards(NamedTuple):
+    """A model's gauges, each kind as one vector function of t, x and p; None for a kind that it lacks."""
+
+    poles: Callable[..., Array] | None
+    layers: Callable[..., Array] | None
+    dips: Callable[..., Array] | None
+
+    def through(self, change: Callable[[Callable[..., Array]], Callable[..., Array]]) -> "Hazards":
+        """Return the gauges with `change` applied to each function."""
+        return Hazards(*(gauge and change(gauge) for gauge in self))
+
+
+def _modulus_squared(z: Any) -> Any:
+    return jnp.real(z) ** 2 + jnp.imag(z) ** 2
+
+
+def _nearness(x: Any) -> Any:
+    """This dips where the argument of a function with a layer comes from afar and turns back, as in a pulse."""
+    return 4 + jnp.abs(x)
+
+
+def _leaves_jax(node: Node) -> bool:
+    """A gauge is differentiated, and must be cheap, so none may be computed by a callback."""
+    return any(entry(inner.op).form is Form.FOREIGN for inner in Graph((), (node,), ()).walk())
+
+
+def _inlined(nodes: Iterable[Node], names: dict[int, int] | None = None) -> Iterator[Node]:
+    """Yield the nodes, with those of each function that has its own derivative rule before its call."""
+    rename = functools.partial(map, lambda v: (names or {}).get(v, v))
+    for node in nodes:
+        node = dataclasses.replace(node, inputs=tuple(rename(node.inputs))) if names else node
+        if (
+            node.op in ("call", "rule", "rule_without_tangent")
+            and node.origin.function not in SMOOTH_FUNCTIONS
+        ):
+            body: Graph = node.parts[0]
+            yield from _inlined(body.nodes, dict(zip(body.inputs, node.inputs, strict=True)))
+        yield node

@@ -1,0 +1,157 @@
+"""The one table that says of each of JAX's primitives whether it is smooth, or where it is not.
+
+Nothing is taken as smooth unless the table says so. An operation that is missing from it, and reads t, x or p,
+gives a warning. Operations on integers and truth values need no entry: their arguments change only where some
+other operation has a jump.
+"""
+
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from odesens.core.model.graph import Node
+
+
+class Form(Enum):
+    """What an operation does to a smooth function of time."""
+
+    LINEAR = auto()
+    """It moves, adds or selects entries."""
+    ELEMENTWISE = auto()
+    """It is a smooth function of each entry, except where its `Primitive` says otherwise."""
+    SMOOTH = auto()
+    """It is a smooth function of whole arrays."""
+    NESTED = auto()
+    """It is as smooth as the graphs that it runs."""
+    FOREIGN = auto()
+    """It calls code outside JAX, which is differentiated only by the user's own rule or by differences."""
+    COMPARISON = auto()
+    EQUALITY = auto()
+    """Its result changes only where an argument has a kink or a jump, or leaves a function's domain."""
+    KINK = auto()
+    STAIRCASE = auto()
+    COMPOSITE = auto()
+    """It has jumps or kinks, which are located once it is rewritten with the four forms above."""
+    UNLOCATED = auto()
+    """It has jumps or kinks that cannot be located."""
+
+
+Gauge = Callable[..., Any]
+"""A function of the operation's arguments."""
+
+
+class Primitive(NamedTuple):
+    """An entry of the table."""
+
+    form: Form
+    domain: Gauge | None = None
+    """It is positive inside the domain. On the edge the slope is infinite, and outside the value is NaN."""
+    pole: Gauge | int | None = None
+    """It changes sign at a pole. A number stands for the factors of that argument."""
+    layer: Gauge | None = None
+    """It passes zero where the operation turns from one level or slope to another, over a width of about 1."""
+    exponent: float | None = None
+    """Of a root, whose slope is infinite at zero."""
+    overflows: bool = False
+    turns: bool = False
+    """Whether it can have a minimum where its arguments have none."""
+    cut: bool = False
+    """Whether it has a branch cut in the complex plane."""
+
+
+def _first(x: Any, *_: Any) -> Any:
+    return x
+
+
+def _last(*args: Any) -> Any:
+    return args[-1]
+
+
+def _inside_one(*args: Any) -> Any:
+    return (1 - args[-1]) * (1 + args[-1])
+
+
+def _whole_below_one(*args: Any) -> Any:
+    return jnp.sin(np.pi * jnp.minimum(args[-1], 0.5))
+
+
+_EACH = Form.ELEMENTWISE
+_ROWS: dict[str, Primitive] = {
+    """add add_any sub neg copy real imag conj complex broadcast_in_dim broadcast_to reshape squeeze
+    transpose rev slice dynamic_slice dynamic_update_slice gather scatter scatter-add scatter-sub pad
+    concatenate split stack unstack tile select_n reduce_sum cumsum reduce_window_sum fft stop_gradient
+    convert_element_type reduce_precision nextafter optimization_barrier device_put sharding_constraint
+    layout_constraint reshard relayout name stage tie zeros_like todense bcoo_todense bcsr_todense bcoo_extract
+    bcsr_extract bcoo_transpose bcoo_sort_indices bcoo_sum_duplicates nonbatchable select_if_vmap
+    nondifferentiable_backward""": Primitive(Form.LINEAR),
+    """dot_general ragged_dot_general conv_general_dilated reduce_prod cumprod scatter-mul cumlogsumexp
+    symmetric_product polynomial cholesky cholesky_update lu triangular_solve tridiagonal_solve
+    custom_linear_solve linear_solve spsolve bcoo_dot_general bcoo_dot_general_sampled bcoo_spdot_general
+    bcsr_dot_general coo_matvec coo_matmat csr_matvec csr_matmat""": Primitive(Form.SMOOTH, turns=True),
+    "call table cond while scan rule rule_without_tangent": Primitive(Form.NESTED, turns=True),
+    "pure_callback io_callback ffi_call debug_callback debug_print check": Primitive(Form.FOREIGN),
+    "mul fma fmuladd square one_minus_square sin cos sinpi cospi bessel_i0e bessel_i1e": Primitive(
+        _EACH, turns=True
+    ),
+    "sinh": Primitive(_EACH, overflows=True),
+    "cosh": Primitive(_EACH, layer=_first, overflows=True, turns=True),
+    "exp exp2 expm1 exp2m1": Primitive(_EACH, layer=lambda x: x + 2, overflows=True),
+    "tanh logistic erf erfc": Primitive(_EACH, layer=_first),
+    "atan atanpi asinh": Primitive(_EACH, layer=_first, cut=True),
+    "div": Primitive(_EACH, pole=1, overflows=True, turns=True),
+    "integer_pow": Primitive(_EACH, pole=0, turns=True),
+    "tan": Primitive(_EACH, pole=jnp.cos),
+    "tanpi": Primitive(_EACH, pole=lambda x: jnp.cos(np.pi * x)),
+    "lgamma digamma polygamma zeta": Primitive(_EACH, pole=_whole_below_one, overflows=True, turns=True),
+    "sqrt": Primitive(_EACH, domain=_first, exponent=1 / 2, cut=True),
+    "cbrt": Primitive(_EACH, exponent=1 / 3),
+    "pow": Primitive(_EACH, domain=_first, pole=0, cut=True),
+    "rsqrt log log2": Primitive(_EACH, domain=_first, cut=True),
+    "log1p log2p1": Primitive(_EACH, domain=lambda x: 1 + x, cut=True),
+    "asin acos asinpi acospi atanh erf_inv": Primitive(_EACH, domain=_inside_one, cut=True),
+    "acosh": Primitive(_EACH, domain=lambda x: x - 1, cut=True),
+    "igamma igammac igamma_grad_a": Primitive(_EACH, domain=_last),
+    "regularized_incomplete_beta": Primitive(_EACH, domain=lambda a, b, x: x * (1 - x)),
+    "gt ge lt le lt_to le_to": Primitive(Form.COMPARISON),
+    "eq ne eq_to is_finite": Primitive(Form.EQUALITY),
+    "max min abs": Primitive(Form.KINK, turns=True),
+    "floor ceil round": Primitive(Form.STAIRCASE),
+    "sign clamp rem reduce_max reduce_min atan2": Primitive(Form.COMPOSITE, turns=True),
+    """argmax argmin sort top_k approx_top_k cummax cummin reduce_window_max reduce_window_min scatter-max
+    scatter-min select_and_gather_add select_and_scatter_add bitcast_convert_type atan2pi bcoo_fromdense
+    bcsr_fromdense eig eigh svd schur qr geqrf geqp3 hessenberg tridiagonal""": Primitive(Form.UNLOCATED),
+}
+TABLE = {name: entry for names, entry in _ROWS.items() for name in names.split()}
+
+SMOOTH_FUNCTIONS = frozenset(
+    ["expm", "expm_frechet", "sqrtm", "solve", "_solve", "inv", "det", "_det", "slogdet", "_slogdet", "pinv", "_pinv", "lstsq", "_lstsq", "lu_factor", "_lu", "cho_factor", "cg", "gmres", "bicgstab", "customroot", "customlinearsolve", "sinc", "_sinc_maclaurin", "i0", "_i0", "i1", "ndtr", "log_ndtr", "ndtri", "erfcx", "expi", "expn", "exp1", "spence", "_spence", "bessel_jn", "hyp1f1", "hyp2f1", "poch", "betaln", "gamma", "zeta", "sici", "fresnel", "dawsn", "owens_t", "wofz", "xlogy", "xlog1py", "logit"]
+)
+"""JAX's functions that compare or iterate only to choose among formulas for one smooth function."""
+STEEP_FUNCTIONS = frozenset(
+    ["hypot", "softplus", "log_sigmoid", "mish", "logaddexp", "_logaddexp", "logaddexp2", "_logaddexp2", "_softmax", "logsumexp"]
+)
+"""These are smooth too, but may turn as sharply as a kink."""
+_UNKNOWN = Primitive(Form.UNLOCATED)
+_PIECEWISE = (Form.COMPARISON, Form.KINK, Form.STAIRCASE, Form.COMPOSITE, Form.UNLOCATED)
+
+
+def entry(op: str) -> Primitive:
+    """Return the entry of an operation. One that is not in the table may have jumps anywhere."""
+    return TABLE.get(op, _UNKNOWN)
+
+
+def is_smooth_function(name: str | None) -> bool:
+    """Return whether the function of JAX's with this name is smooth, whatever it is made of."""
+    return name in SMOOTH_FUNCTIONS or name in STEEP_FUNCTIONS
+
+
+def is_piecewise(node: Node, shapes: Any) -> bool:
+    """Return whether the node has a jump or a kink of its own, given the shapes and types of all values."""
+    if node.op == "convert_element_type":
+        return bool(shapes[node.outputs[0]].dtype.kind in "iu")
+    if any(shapes[v].dtype.kind == "c" for v in node.inputs) and entry(node.op).form is not Form.LINEAR:
+        return entry(node.op).cut or (node.op != "abs" and entry(node.op).form in _PIECEWISE)
+    return entry(node.op).form in _PIECEWISE
