@@ -4,6 +4,7 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,12 +13,13 @@ import numpy as np
 from jax import Array
 
 from odesens.core.errors import InputError
+from odesens.integrators.conditions import check_tableau
 from odesens.integrators.protocol import Integrator, Stages, Step
 
 
 @dataclass(frozen=True, eq=False)
 class Tableau:
-    """A Butcher tableau. The nodes are the row sums of `a`.
+    """A Butcher tableau. The nodes are the row sums of `a`. It must meet the conditions of its `order`.
 
     Unless a row of `a` equals `b`, a stage at the new state is added. It is the next step's first stage, so
     it costs nothing. Rows of `a`, `errors` and `dense` may be short; they are padded with zeros.
@@ -36,6 +38,9 @@ class Tableau:
     dense: Any = None
 
     def __post_init__(self) -> None:
+        orders = self.order, self.error_order or self.order
+        if not all(isinstance(n, Real) and float(n) >= 1 for n in orders):
+            raise InputError(f"a tableau's order and error_order must be numbers from 1 up; got {orders}")
         size = len(self.a)
         a, b = _padded(self.a, size), _padded([self.b], size)[0]
         if not np.isclose(b.sum(), 1) or np.triu(a, 1).any() or a[0, 0]:
@@ -47,6 +52,8 @@ class Tableau:
         b = _padded([b], len(a))[0]
         for name, value in (("a", a), ("b", b), ("errors", _padded(self.errors, len(a)))):
             object.__setattr__(self, name, value)
+        dense = None if self.dense is None else _padded(self.dense, len(a))
+        check_tableau(a, b, int(orders[0]), self.errors, int(orders[1]), dense)
 
     @property
     def last(self) -> int:
@@ -64,8 +71,8 @@ class Tableau:
 
     @cached_property
     def short(self) -> "Tableau":
-        """Without the stages that follow the new state, and with a straight line for a dense output."""
-        size = self.last + 1
+        """Without the stages that only the dense output needs, and with a straight line for that."""
+        size = 1 + int(self.errors.nonzero()[1].max(initial=self.last))
         a, b = self.a[:size, :size], self.b[:size]
         if size == len(self.a) and len(self.outputs) == 2:
             return self
@@ -73,6 +80,8 @@ class Tableau:
 
 
 def _padded(rows: Any, width: int) -> np.ndarray:
+    if not all(hasattr(row, "__len__") for row in rows):
+        raise InputError("a tableau's a, errors and dense must be lists of rows, as in errors=[[...]]")
     if any(len(row) > width for row in rows):
         raise InputError(f"a row of the tableau is longer than its {width} stages")
     return np.array([[*row, *[0.0] * (width - len(row))] for row in rows], float).reshape(-1, width)

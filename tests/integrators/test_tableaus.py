@@ -101,3 +101,55 @@ def test_stiff_and_algebraic_variables_are_accurate_between_long_steps(integrato
         found = ods.solve(problem, [stiffness], times, integrator=integrator, rtol=1e-6, atol=1e-6)
         np.testing.assert_allclose(found.states[:, 0], np.sin(times), atol=3e-5)
         assert found.stats.steps < 400
+
+
+BS3 = {"a": [[], [1 / 2], [0, 3 / 4]], "b": [2 / 9, 1 / 3, 4 / 9], "order": 3}
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"b": [1 / 3, 2 / 9, 4 / 9]}, "order 1, not 3"),
+        ({"a": [[], [1 / 2], [1 / 4, 1 / 2]]}, "order 2, not 3"),
+        ({"order": 4}, "order 3, not 4"),
+        ({"order": 0}, "from 1 up"),
+        ({"errors": [[7 / 24, 1 / 4, 1 / 3, 1 / 8]]}, "sum to 0"),
+        ({"errors": [-5 / 72, 1 / 12, 1 / 9, -1 / 8]}, "lists of rows"),
+        ({"dense": [[1, 0, 0], [-7 / 9, 4 / 9, 1 / 3]]}, "add up to b"),
+    ],
+)
+def test_a_wrong_tableau_is_refused(change, cause):
+    with pytest.raises(ods.InputError, match=cause):
+        ods.Tableau(**BS3 | change)
+
+
+def test_an_estimate_of_too_low_an_order_warns():
+    with pytest.warns(ods.AccuracyWarning, match="error_order=2"):
+        ods.Tableau(**BS3, errors=[[1 / 12, -5 / 72, 1 / 9, -1 / 8]])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["rk4", "dopri5", "tsit5", "dop853", "esdirk4"])
+def test_rounded_coefficients_pass_and_a_wrong_digit_does_not(name):
+    exact = INTEGRATORS[name].tableau
+    for rounded in (lambda x: x.round(6), lambda x: x.round(10), lambda x: x.astype(np.float32)):
+        a, b, errors = map(rounded, (exact.a, exact.b, exact.errors))
+        assert ods.Tableau(a, b, exact.order, errors).short
+    a = exact.a.copy()
+    a[3, 1] += 1e-2 / 3
+    with pytest.raises(ods.InputError, match="the tableau has order"):
+        ods.Tableau(a, exact.b, exact.order)
+
+
+@pytest.mark.parametrize(("count", "cause"), [(0, "0 times"), (2, "2 times"), (None, "inside a loop")])
+def test_a_step_must_solve_for_its_stages_once(count, cause):
+    class Repeated(ods.RungeKutta):
+        def step(self, stages, h, history, mode):
+            if count is None:
+                jax.lax.fori_loop(0, 2, lambda _, k: stages.solve(k, h, k), history[:1])
+            for _ in range(count or 0):
+                stages.solve(history[:1], h, history[:1])
+
+    problem = ods.Problem(lambda t, x, p: -p * x, [1.0], (0, 1))
+    with pytest.raises(ods.InputError, match=f"calls stages.solve {cause}"):
+        ods.solve(problem, [1.0], integrator=Repeated("repeated", ods.Tableau(**BS3)))
