@@ -115,7 +115,12 @@ def _build(path: Path, build: Callable[..., Any], data: Path | None) -> Any:
         from odesens.estimation.tables.reader import read_table
 
         table = read_table(data)
-        return _user_code(path, lambda: build(table))
+        try:
+            return _user_code(path, lambda: build(table))
+        except InputError as error:
+            if not isinstance(error.__cause__, KeyError | AttributeError):
+                raise
+            raise InputError(f"{error}; the columns of {data} are {list(table.columns)}") from error
     try:
         inspect.signature(build).bind()
     except TypeError:

@@ -11,6 +11,7 @@ from odesens.core.errors import InputError
 from odesens.estimation.tables.files import WHITESPACE, Row, decode, read_workbook, split
 from odesens.estimation.tables.layout import SAMPLE_ROWS, Header, find_layout
 from odesens.estimation.tables.numerals import as_text, is_number, read_columns, without
+from odesens.estimation.tables.summaries import check_summaries
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,11 +67,14 @@ def read_table(
             content, declared = _strip_wrapping(decode(raw, encoding), skip)
             delimiter = delimiter or declared or _find_delimiter(content, header)
             rows = split(content, delimiter)
+            _check_delimiter(rows, content, delimiter, header)
         layout = find_layout(without(rows, marks) if marks else rows, header)
         if unknown := [name for name in text if name not in layout.names.values()]:
             raise InputError(f"text= names {unknown}, but the columns are {list(layout.names.values())}")
         usual_mark = None if delimiter == ";" else "."
-        return pd.DataFrame(read_columns(layout.rows, layout.names, text, decimal, usual_mark))
+        columns = read_columns(layout.rows, layout.names, text, decimal, usual_mark)
+        check_summaries(columns, layout.rows, text)
+        return pd.DataFrame(columns)
     except InputError as error:
         raise InputError(f"{path}: {error}.") from None
 
@@ -135,6 +139,14 @@ def _find_delimiter(content: str, header: Header) -> str:
         return regular and mostly_numbers and not unsplit, numbers - unsplit
 
     return max((d for d in _DELIMITERS if d in sample or d == WHITESPACE), key=merit)
+
+
+def _check_delimiter(rows: list[Row], content: str, delimiter: str, header: Header) -> None:
+    """Name a wrong delimiter as the cause, where it leaves no numbers and another gives some."""
+    if not any(is_number(cell) for row in rows for cell in row.cells):
+        better = _find_delimiter(content, header)
+        if _count_numbers(split(content, better)[:SAMPLE_ROWS])[0]:
+            raise InputError(f"the columns are separated by {better!r}, not by the delimiter {delimiter!r}")
 
 
 def _count_numbers(rows: list[Row]) -> tuple[float, int]:

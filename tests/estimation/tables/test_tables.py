@@ -196,3 +196,29 @@ def test_workbook_cells_that_are_not_numbers_are_refused(tmp_path, cell):
     path = workbook(tmp_path / "book.xlsx", data=[["t", "y"], [0, 1], [1, cell], [2, 3], [3, 4]])
     with pytest.raises(InputError, match="row 3"):
         read_table(path)
+
+
+LABELLED = "well,t,y\nA,1,4.0\nA,2,2.5\nB,4,1.5\n"
+
+
+@pytest.mark.parametrize("last", ["Total,7,8", "MEAN:,,2.67", "Sum of all,,8\nSD,,1.3", "Grand total,7,8"])
+def test_a_summary_under_labels_is_refused(read, last):
+    with pytest.raises(InputError, match=r"row 5 .* summary.* skip=\[5\]"):
+        read(LABELLED + last)
+    assert len(read(LABELLED + last, text=["well"])) > 3
+
+
+@pytest.mark.parametrize("rows", ["SD,,1.3", "Totaalsom,7,8", "subtotal,,8\nC,1,3\nC,2,2"])
+def test_a_likely_summary_warns(read, rows):
+    with pytest.warns(UserWarning, match="row 5 .* summary"):
+        read(LABELLED + rows)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_measured_total_is_data(read):
+    assert len(read("form,t,y\nfree,1,1\nbound,1,2\ntotal,1,3\nfree,2,2\nbound,2,3\ntotal,2,5\n")) == 6
+
+
+def test_a_wrong_delimiter_is_named(read):
+    with pytest.raises(InputError, match="separated by ',', not by the delimiter ';'"):
+        read(CLEAN, delimiter=";")
