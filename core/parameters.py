@@ -12,6 +12,7 @@ from jax.core import Tracer
 
 from odesens.core.arrays import namespace, structure
 from odesens.core.errors import InputError
+from odesens.core.names import aligned, keyed
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 
@@ -106,7 +107,7 @@ def describe(p: Any) -> tuple[Layout, list[Any], list[Any]]:
     """
     if isinstance(p, _ARRAYS) and p.dtype == np.float64:
         return _array_layout(p.shape), [p], []
-    leaves, tree = jax.tree.flatten(as_tree(p))
+    leaves, tree = jax.tree.flatten(as_tree(keyed(p)))
     kinds = [_kind(leaf) for leaf in leaves]
     if "c" in kinds:
         raise InputError("p must be real; split a complex parameter into its real and imaginary parts")
@@ -158,7 +159,11 @@ def flatten_directions(u: Any, layout: Layout) -> tuple[Any, bool]:
     """One direction, or several stacked on a leading axis, as rows; and whether they were stacked."""
     if isinstance(u, _ARRAYS) and u.dtype == np.float64 and layout is _array_layout(u.shape):
         return join([u])[None], False
-    leaves, tree = jax.tree.flatten(as_tree(u))
+    leaves, tree = jax.tree.flatten(as_tree(u := keyed(u)))
+    if tree != layout.tree:
+        leaves, tree = jax.tree.flatten(
+            aligned(as_tree(u), layout.like(range(len(layout.shapes))), "the direction")
+        )
     if tree == layout.tree:
         leaves = [a for a, s in zip(leaves, layout.slots, strict=True) if isinstance(s, Free)]
     elif structure(layout.like(range(len(layout.shapes)))) != tree:
@@ -184,7 +189,7 @@ def _shown(shapes: Sequence[tuple[int, ...]]) -> str:
 def labels(p: Any) -> list[str]:
     """A name for each flat entry, such as `p[0]` or `rates.k1`."""
     slots, names = describe(p)[0].slots, []
-    for (path, _), slot in zip(jax.tree.leaves_with_path(as_tree(p)), slots, strict=True):
+    for (path, _), slot in zip(jax.tree.leaves_with_path(as_tree(keyed(p))), slots, strict=True):
         if isinstance(slot, Free):
             stem = jax.tree_util.keystr(path, simple=True, separator=".")
             if not path or isinstance(path[0], jax.tree_util.SequenceKey):

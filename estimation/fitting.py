@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from odesens.core.errors import AccuracyWarning, InputError, SolveError, caution
+from odesens.core.model.experiments import split_joint
+from odesens.core.names import aligned, in_form_of, keyed
 from odesens.core.parameters import describe
 from odesens.core.problem import Joint, Problem
 from odesens.estimation import uncertainty
@@ -19,7 +21,16 @@ from odesens.estimation.convergence import DENSE_LIMIT, look_ahead
 from odesens.estimation.estimate import Estimate
 from odesens.estimation.optimisers import OPTIMISERS
 from odesens.estimation.search import CONVERGED, Run, Search, best_run
-from odesens.estimation.space import Array, check_start, flat_array, in_floats, make_space, random_starts
+from odesens.estimation.space import (
+    Array,
+    bound_pair,
+    check_start,
+    flat_array,
+    in_floats,
+    is_list_of_names,
+    make_space,
+    random_starts,
+)
 from odesens.estimation.surface import Model, Surface
 from odesens.methods.calls.options import DEFAULTS
 
@@ -70,8 +81,19 @@ def fit(
         raise InputError("fit needs a Problem with an objective, such as LeastSquares(observe, times, data).")
     if unknown := sorted(options.keys() - _SOLVE_OPTIONS):
         raise InputError(f"fit has no option {unknown[0]!r}.")
-    p0 = in_floats(p0)
-    wiring = problem.wiring if isinstance(problem, Joint) else None
+    typed, p0 = keyed(p0), in_floats(p0)
+    names: Sequence[str] = ()
+    wiring = None
+    if isinstance(problem, Joint) and problem.wiring is not None:
+        wiring, names = split_joint(problem, describe(p0)[0]).wiring, problem.wiring.names
+
+    def arranged(setting: Any, what: str, all_of_them: bool = False) -> Any:
+        return _unless_ambiguous(in_form_of(p0, setting, names, what, all_of_them), typed, what)
+
+    if not isinstance(starts, str) and hasattr(starts, "__len__"):
+        starts = [aligned(arranged(start, "a start", True), p0, "a start") for start in starts]  # type: ignore[union-attr]
+    bounds = [arranged(side, "a bound") for side in bound_pair(bounds)]
+    log = log if is_list_of_names(log) else arranged(log, "log")
     # A copy is read anew, so its solves and its residuals agree on the values that it closes over.
     problem = problem if wiring else replace(problem)
     model = Model(
@@ -93,6 +115,14 @@ def fit(
     if throw and np.isnan(best.value):
         raise SolveError(best.message if len(runs) == 1 else f"all {len(runs)} starts failed; {best.message}")
     return _conclude(search, best, runs, covariance, absolute_weights, check="accuracy" not in options)
+
+
+def _unless_ambiguous(setting: Any, p0: Any, what: str) -> Any:
+    """A flat array follows a dict's sorted keys, which surprises if they were typed in another order."""
+    flat = isinstance(setting, list | tuple) or np.ndim(setting) == 1
+    if flat and type(p0) is dict and list(p0) != sorted(p0) and len(set(map(str, setting))) > 1:
+        caution(f"{what} has no names, so it is taken in the order {sorted(p0)}; give a dict, as p0 is")
+    return setting
 
 
 def _check_count(name: str, number: Any, least: int) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odesens.core.errors import InputError
+from odesens.core.names import keyed
 from odesens.core.parameters import flatten, labels
 from odesens.core.problem import Wiring
 
@@ -70,12 +71,7 @@ def make_space(p0: Any, bounds: Any, log: Any, wiring: Wiring | None = None) -> 
     if len(names) != start.size:
         raise InputError(f"p0 must have {len(names)} entries; got {start.size}.")
     bases = wiring.bases if wiring else np.zeros(start.size)
-    if bounds is None:
-        bounds = (None, None)
-    elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
-        bounds = (bounds.lb, bounds.ub)
-    if isinstance(bounds, Mapping) or not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise InputError("bounds must be a pair (lower, upper), each a number or shaped like p0.")
+    bounds = bound_pair(bounds)
     lower = _spread(bounds[0], p0, -np.inf, "the lower bound")
     upper = _spread(bounds[1], p0, np.inf, "the upper bound")
     logarithmic = _log_mask(log, p0, names)
@@ -89,6 +85,21 @@ def make_space(p0: Any, bounds: Any, log: Any, wiring: Wiring | None = None) -> 
     space = Space(lower, upper, logarithmic, scale, names, bases)
     check_start(space, start)
     return space
+
+
+def bound_pair(bounds: Any) -> Any:
+    """The lower and the upper bound."""
+    if bounds is None:
+        return None, None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
+        return bounds.lb, bounds.ub
+    if hasattr(bounds, "keys") or not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise InputError("bounds must be a pair (lower, upper), each a number or shaped like p0.")
+    return bounds
+
+
+def is_list_of_names(log: Any) -> bool:
+    return isinstance(log, list | tuple | set) and all(isinstance(entry, str) for entry in log)
 
 
 def check_start(space: Space, start: Array) -> None:
@@ -138,7 +149,7 @@ def random_starts(space: Space, p0: Array, count: int, seed: int) -> Array:
 
 def _log_mask(log: Any, p0: Any, names: Any) -> Mask:
     log = [log] if isinstance(log, str) else log
-    if isinstance(log, list | tuple | set) and all(isinstance(entry, str) for entry in log):
+    if is_list_of_names(log):
         mask = np.zeros(len(names), dtype=bool)
         for entry in log:
             matches = [name == entry or name.startswith((f"{entry}[", f"{entry}.")) for name in names]
@@ -157,7 +168,8 @@ def _spread(setting: Any, p: Any, default: float, what: str) -> Array:
     size = _size(p)
     if setting is None or size == 0:
         return np.full(size, default)
-    parts, given = _children(p), _children(setting)
+    parts = _children(p)
+    given = _children(setting := keyed(setting) if isinstance(p, Mapping) else setting)
     if parts and (isinstance(setting, Mapping) or given.keys() == parts.keys()):
         if unknown := [key for key in given if key not in parts]:
             raise InputError(f"{what} has an entry {unknown[0]!r}, but p0 has only {list(parts)}.")

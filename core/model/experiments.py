@@ -1,12 +1,14 @@
 """A joint problem as separate ones, each in the parameters that it reads, and the chain rule back to p."""
 
 import dataclasses
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from odesens.core.arrays import namespace
@@ -14,8 +16,9 @@ from odesens.core.errors import InputError, SolveError
 from odesens.core.events import TimedEvent
 from odesens.core.model.blueprint import Blueprint
 from odesens.core.model.reads import Reads
+from odesens.core.names import require_names
 from odesens.core.objectives import AtTimes, Objective, Sum
-from odesens.core.parameters import Held, Layout, describe, join
+from odesens.core.parameters import Fixed, Free, Held, Layout, describe, join
 from odesens.core.problem import Joint, Problem, Wiring
 
 
@@ -90,9 +93,7 @@ def naming(name: str) -> Iterator[None]:
 
 def _split(joint: Joint, layout: Layout) -> Split:
     if joint.wiring is not None:
-        if layout.size != len(joint.wiring.bases):
-            raise InputError(f"p must have {len(joint.wiring.bases)} entries; got {layout.size}")
-        return Split(tuple(joint.experiments), joint.wiring, rewritten=False)
+        return Split(tuple(joint.experiments), _rewired(joint.wiring, layout), rewritten=False)
     held = tuple(np.zeros(*slot) for slot in layout.slots if isinstance(slot, Held))
     widest = describe((np.zeros(max(layout.size, 1)), held))[0]
     problems, numbers = [], []
@@ -103,6 +104,30 @@ def _split(joint: Joint, layout: Layout) -> Split:
             Blueprint(problems[-1], widest)  # Tracing it fills `reads`.
         numbers.append(np.array([*reads.order] or [layout.size]))
     return Split(tuple(problems), Wiring(tuple(numbers), np.zeros(layout.size), np.ones(1)), rewritten=True)
+
+
+def _rewired(wiring: Wiring, layout: Layout) -> Wiring:
+    """The wiring for a p whose entries may have names, and so an order of their own."""
+    size = len(wiring.bases)
+    paths = [path for path, _ in jax.tree.leaves_with_path(layout.tree.unflatten(range(len(layout.slots))))]
+    keys: list[Any] = [getattr(path[-1], "key", getattr(path[-1], "name", None)) for path in paths if path]
+    if not any(isinstance(key, str) for key in keys) or layout.slots == (Free((size,)),):
+        if layout.size != size:
+            raise InputError(f"p must have {size} entries; got {layout.size}")
+        return wiring
+    require_names(keys, wiring.names, "p")
+    free, whole = [], {}  # As in any p, an integer is not differentiated.
+    for key, slot in zip(keys, layout.slots, strict=True):
+        if isinstance(slot, Free) and math.prod(slot.shape) == 1:
+            free.append(wiring.names.index(key))
+        elif isinstance(slot, Fixed) and isinstance(slot.value, int):
+            base = wiring.bases[place := wiring.names.index(key)]
+            whole[place] = np.exp(base * slot.value) if base else slot.value
+        else:
+            raise InputError(f"p[{key!r}] must be one floating-point number")
+    places = np.argsort([*free, *whole, *range(size, size + len(wiring.fixed))])
+    fixed, names = np.array([*whole.values(), *wiring.fixed], float), tuple(wiring.names[i] for i in free)
+    return Wiring(tuple(places[reads] for reads in wiring.reads), wiring.bases[free], fixed, names)
 
 
 def _of_equal_lengths(experiments: Sequence[Problem]) -> list[Problem]:

@@ -13,9 +13,10 @@ import yaml
 
 from odesens.core.errors import InputError
 from odesens.core.likelihood import NOISES, check_data
+from odesens.estimation.petab import headers
 from odesens.estimation.petab.formulas import Formula, names_in, substitute
 from odesens.estimation.petab.parsing import IDENTIFIER, parse_cell
-from odesens.estimation.tables.files import decode, split
+from odesens.estimation.tables.files import decode
 
 _BASES = {"lin": 0.0, "log": 1.0, "log10": math.log(10)}
 
@@ -105,10 +106,33 @@ def read_tables(path: Path) -> Tables:
     return _Files(path).read()
 
 
+class _Loader(yaml.SafeLoader):  # type: ignore[misc, unused-ignore]
+    """Refuses a repeated key, of which YAML would keep the last."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        own = [pair for pair in node.value if pair[0].tag.endswith(":str")]
+        _unique([(key.value, self.construct_object(value, deep=True)) for key, value in own])
+        return super().construct_mapping(node, deep)
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if found.setdefault(key, value) != value:
+            raise InputError(f"the key {key} is there twice; keep one, and list all of its files in it")
+    return found
+
+
+def _spelt(entries: Any, path: Path) -> Any:
+    if not isinstance(entries, dict):
+        return entries
+    return dict(zip(headers.keys(list(entries), path.name), entries.values(), strict=True))
+
+
 class _Files:
     def __init__(self, path: Path) -> None:
         try:
-            listing = yaml.safe_load(decode(_read(path), None))
+            listing = _spelt(yaml.load(decode(_read(path), None), _Loader), path)
         except yaml.YAMLError as error:
             raise InputError(f"not a YAML file: {' '.join(str(error).split())}") from None
         version = str(listing.get("format_version")).split(".")[0] if isinstance(listing, dict) else None
@@ -121,7 +145,8 @@ class _Files:
         problems = listing.get("problems", [{}])
         if not (isinstance(problems, list) and len(problems) == 1 and isinstance(problems[0], dict)):
             raise InputError("`problems` must list exactly one problem; several are not supported")
-        self.folder, self.version, self.listing = path.parent, int(version), listing | problems[0]
+        self.folder, self.version = path.parent, int(version)
+        self.listing = _unique([*listing.items(), *_spelt(problems[0], path).items()])
         self.aliases: dict[str, Formula] = {
             row.identifier("petabEntityId"): row.identifier("modelEntityId")
             for row in self._rows("mapping")
@@ -172,16 +197,13 @@ class _Files:
         return paths[0]
 
     def _rows(self, kind: str) -> Iterator[_Row]:
-        for path in self._paths(self.listing.get(f"{kind}_files", self.listing.get(f"{kind}_file"))):
+        for path in self._paths(self.listing.get(f"{kind}_files")):
             raw = _read(path)
             try:
-                rows = split(decode(raw, None), "\t")
+                header, rows = headers.table(decode(raw, None), kind, self.version, path.name)
             except InputError as error:
                 raise InputError(f"{path.name}: {error}") from None
-            header = [str(cell) for cell in rows[0].cells] if rows else []
-            for number, cells in rows[1:]:
-                if any(cells[len(header) :]):
-                    raise InputError(f"{path.name}, row {number}: there are more cells than columns")
+            for number, cells in rows:
                 yield _Row(f"{path.name}, row {number}", dict(zip(header, map(str, cells), strict=False)))
 
     def _by_id(self, kind: str) -> dict[str, _Row]:

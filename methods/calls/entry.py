@@ -9,6 +9,7 @@ import numpy as np
 from odesens.core.arrays import under_a_transformation
 from odesens.core.errors import InputError, SolveError
 from odesens.core.model.blueprint import Blueprint
+from odesens.core.names import in_form_of
 from odesens.core.objectives import is_endless, sample_times
 from odesens.core.parameters import describe, flatten_directions, join, labels
 from odesens.core.problem import Joint, Problem
@@ -19,7 +20,7 @@ from odesens.methods.calls.joint import call_joint
 from odesens.methods.calls.options import Options, learn, read, with_defaults
 from odesens.methods.calls.repeats import Repeat
 from odesens.methods.calls.running import compiled
-from odesens.methods.calls.traced_problems import blueprint
+from odesens.methods.calls.traced_problems import blueprint, watch
 from odesens.methods.calls.transforms import under_transforms
 
 
@@ -69,6 +70,8 @@ def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options)
     flat, stacked = join(free), False
     require_finite(flat, p)
     if isinstance(problem, Joint):
+        if quantity == "hvp" and problem.wiring is not None:
+            given = in_form_of(p, given, problem.wiring.names, "the direction")
         return call_joint(_call, quantity, problem, p, given, filled)
     traced = blueprint(problem, layout)
     if is_auto(filled["integrator"]) and not under_a_transformation(flat, held, given, traced.constants):
@@ -91,7 +94,8 @@ def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options)
     args = flat, [*held, *traced.constants], given, settings
     if under_a_transformation(args):
         return under_transforms(compiled(traced, plan), args, filled["throw"])
-    repeat = Repeat(compiled(traced, plan), args, call, functools.partial(learn, filled, traced, quantity))
+    announce = functools.partial(learn, filled, traced, quantity)
+    repeat = Repeat(compiled(traced, plan), args, call, announce, watch(problem, layout))
     if traced.reusable and not traced.cautions and (given is None or quantity == "hvp"):
         problem._traces[quantity] = repeat
     return repeat.finish(args)

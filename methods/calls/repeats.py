@@ -25,6 +25,7 @@ class Repeat:
     """What a call came to, if p and the directions were arrays of floats and the keywords cannot change.
 
     `announce` is given each status. If it returns anything true, the next call is read afresh.
+    `watch` is called before each repetition.
     """
 
     def __init__(
@@ -33,8 +34,9 @@ class Repeat:
         args: tuple[Any, ...],
         call: tuple[Any, Any, Any],
         announce: Callable[[Status], Any],
+        watch: Callable[[], None],
     ) -> None:
-        self._code, self._args, self._announce = code, args, announce
+        self._code, self._args, self._announce, self._watch = code, args, announce, watch
         self._kind = _kind(*call)
         self._named = call[2], dict(METHODS)  # Keeps alive what the kind knows by its id.
         self._prepared, self._leaves = code.prepare(args)
@@ -50,6 +52,7 @@ class Repeat:
             given = leaves[self._place] = np.asarray(directions).reshape(given.shape)
         if not (_is_finite(p) and (directions is None or _is_finite(given.ravel()))):
             return None
+        self._watch()
         return self.finish((p, constants, given, settings), leaves)
 
     def finish(self, args: tuple[Any, ...], leaves: list[Any] | None = None) -> Any:

@@ -126,7 +126,8 @@ def test_arrays_that_change_after_tracing_reach_no_later_compilation():
     ods.value(problem, P, **OPTIONS)
     for array in a.values():
         array *= 0.9
-    np.testing.assert_allclose(answer(problem), right, rtol=1e-8)
+    with pytest.warns(ods.AccuracyWarning, match="changed after this Problem was first used"):
+        np.testing.assert_allclose(answer(problem), right, rtol=1e-8)
 
 
 def scaled_rule(order, factor):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections import OrderedDict
 
 import jax
 import jax.numpy as jnp
@@ -201,6 +202,15 @@ REFUSED = {
     "nothing is downloaded": {"problem": ("[model.xml]", "['http://127.0.0.1:9/model.xml']")},
     "absent.tsv cannot be read": {"problem": ("conditions.tsv", "absent.tsv")},
     "format_version of 1 or 2": {"problem": ("version: 1", "version: 3")},
+    "separated by commas": {"measurements": ("\t", ",")},
+    "separated by semicolons": {"parameters": ("\t", ";")},
+    "conditions.tsv: the columns are separated by spaces": {"conditions": ("\t", "  ")},
+    "row 2 .* has no tabs": {"observables": ("blot\tscale * pP\t", "blot,scale * pP,")},
+    "the header is in row 3.*'Blots'": {"measurements": ("observableId", "Blots\t\t\n\nobservableId")},
+    "no column time": {"measurements": ("time", "hours")},
+    "the column ligand is there twice": {"conditions": ("ligand\n", "ligand\tligand\n")},
+    "the column lowerBound is there twice": {"parameters": ("upperBound", "lowerBound ")},
+    "the key sbml_files is there twice": {"problem": ("condition_files", "sbml_files")},
 }
 
 
@@ -208,6 +218,63 @@ REFUSED = {
 def test_what_is_not_supported_or_is_wrong_is_refused_by_name(changed, cause):
     with pytest.raises(ods.InputError, match=cause):
         changed(**REFUSED[cause])
+
+
+RESTING = "preequilibrationConditionId"
+WARNED = {
+    "'Preequilibration condition ID' is read as": {
+        "measurements": (RESTING, "Preequilibration condition ID")
+    },
+    "'LowerBound' is read as": {"parameters": ("lowerBound", "LowerBound")},
+    "'Measurement_Files' is read as": {"problem": ("measurement_files", "Measurement_Files")},
+    "'Time' is ignored, since there is also": {"measurements": ("measurement\n", "measurement\tTime\n")},
+    "did you mean 'noiseDistribution'": {"observables": ("noiseFormula", "noiseFormula\tnoiseDistrib")},
+    "did you mean 'mapping_files'": {"problem": ("problems:", "maping_files: []\nproblems:")},
+    "'noiseDistribution' is ignored, since a measurement table": {
+        "measurements": (
+            "\nblot\tstarved\tlow\t0\t2.26",
+            "\tnoiseDistribution\nblot\tstarved\tlow\t0\t2.26\tlaplace",
+        )
+    },
+}
+
+
+@pytest.mark.parametrize("cause", WARNED)
+def test_a_column_or_key_that_is_spelt_otherwise_is_named(changed, cause):
+    with pytest.warns(UserWarning, match=cause):
+        model = changed(**WARNED[cause])
+    assert ods.value(model.problem, model.p).value == pytest.approx(float(closed_form(model.p)), rel=1e-6)
+    assert model.bounds[0][0] == -3
+
+
+@pytest.mark.filterwarnings("error")
+def test_parameters_directions_and_bounds_are_read_by_name(changed):
+    model = changed(parameters=("sigma", "a_sigma"), observables=("sigma", "a_sigma"))  # First if sorted.
+    problem, names, u = model.problem, list(model.names), np.arange(1.0, 6.0)
+    hessian, gradient = jax.jit(jax.hessian(closed_form))(model.p), jax.jit(jax.grad(closed_form))(model.p)
+    p, along = pd.Series(model.p, names), pd.Series(u, names)[::-1]
+
+    def same(found, expected):
+        np.testing.assert_allclose([found[name] for name in names], expected, rtol=1e-5)
+
+    for given, direction in ((dict(p), u), (p[::-1], along), (OrderedDict(p[::-1]), dict(along))):
+        same(ods.hvp(problem, given, direction).hvp, hessian @ u)
+    np.testing.assert_allclose(ods.hvp(problem, model.p, along).hvp, hessian @ u, rtol=1e-5)
+    same(ods.hessian(problem, p, **TIGHT).hessian["k_off"], hessian[2])
+    whole = ods.value(problem, dict(p) | {"scale": 1})
+    assert whole.value == pytest.approx(float(closed_form(model.p)), rel=1e-6)
+    same(ods.hessian(problem, dict(p), **TIGHT).gradient, gradient)
+    for wrong, cause in ((p[:-1], "no entry for 'a_sigma'"), (p.rename({"k_off": "koff"}), "entry 'koff'")):
+        with pytest.raises(ods.InputError, match=cause):
+            ods.value(problem, wrong)
+
+    lower, upper = (pd.Series(side, names)[::-1] for side in model.bounds)
+    for start, bounds in ((dict(p), model.bounds), (model.p, (lower, upper)), (p, (lower, dict(upper)))):
+        found = ods.fit(problem, start, bounds, starts=[p[::-1]], max_iterations=0, covariance=False)
+        space = found.search.model.space
+        same(dict(zip(found.labels, space.lower, strict=True)), model.bounds[0])
+        same(dict(zip(found.labels, found.runs[1].p, strict=True)), model.p)
+        assert found.value == pytest.approx(float(closed_form(model.p)), rel=1e-6)
 
 
 def test_without_the_extra_the_error_says_how_to_install_it(monkeypatch):
