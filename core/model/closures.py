@@ -146,7 +146,8 @@ def _parts(name: str, thing: Any) -> Iterator[tuple[str, Any, Callable[[], bool]
             yield from ((key, part, None) for key, part in (*defaults, *(thing.__kwdefaults__ or {}).items()))
     elif isinstance(thing, functools.partial):
         held = (thing.func, *thing.args, *thing.keywords.values())
-        yield from (("an argument of a partial function", part, None) for part in held)
+        ours = str(getattr(thing.func, "__module__", "")).startswith("odesens.")
+        yield from (("an argument of a partial function", a, None) for a in held if callable(a) or not ours)
     elif isinstance(thing, types.MethodType):
         yield from (("self", thing.__self__, None), (name, thing.__func__, None))
     elif isinstance(thing, list | tuple):
