@@ -4,7 +4,6 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
 from odesens.core.errors import InputError
 
@@ -58,7 +57,7 @@ def in_form_of(p: Any, value: Any, names: Sequence[str], what: str, all_of_them:
     """Return a value for each of `names`: as a dict if `p` is one, and else as a list in their order."""
     p, value = keyed(p), keyed(value)
     if isinstance(p, Mapping):
-        listed = isinstance(value, list | tuple) or np.ndim(value) == 1
+        listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
         fits = listed and len(value) == len(names) and set(p) == set(names)
         return dict(zip(names, value, strict=True)) if fits else value
     if not (names and isinstance(value, Mapping)):

@@ -119,7 +119,7 @@ def fit(
 
 def _unless_ambiguous(setting: Any, p0: Any, what: str) -> Any:
     """A flat array follows a dict's sorted keys, which surprises if they were typed in another order."""
-    flat = isinstance(setting, list | tuple) or np.ndim(setting) == 1
+    flat = isinstance(setting, list | tuple) or getattr(setting, "ndim", 0) == 1
     if flat and type(p0) is dict and list(p0) != sorted(p0) and len(set(map(str, setting))) > 1:
         caution(f"{what} has no names, so it is taken in the order {sorted(p0)}; give a dict, as p0 is")
     return setting

@@ -1,6 +1,7 @@
 """From the tables and the network to one joint problem."""
 
 import functools
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ class _Part(NamedTuple):
 def assemble(network: Network, tables: Tables, priors: bool) -> Joint:
     estimated = {name: parameter for name, parameter in tables.parameters.items() if parameter.estimated}
     experiments = _with_defaults(network, tables)
-    _check_targets(network, experiments)
+    _check_names(network, tables, experiments)
     shapes = defaultdict(list)
     for experiment in experiments:
         shape, values = shape_of(experiment, tables)
@@ -68,14 +69,20 @@ def _targets(experiments: Sequence[Experiment]) -> set[str]:
     }
 
 
-def _check_targets(network: Network, experiments: Sequence[Experiment]) -> None:
-    """A misspelt target would otherwise change nothing, in silence."""
+def _check_names(network: Network, tables: Tables, experiments: Sequence[Experiment]) -> None:
+    """A misspelt target or parameter would otherwise change nothing, in silence."""
     formulas = [f for experiment in experiments for s in experiment.series for f in (s.formula, s.sigma)]
     read = {name for formula in formulas for name in names_in(formula)}
     if unknown := _targets(experiments) - network.entities - read:
         raise InputError(
             f"a condition sets {min(unknown)!r}, which is in neither the model nor an observable"
         )
+    changes = (f for e in experiments for period in e.periods for f in period.changes.values())
+    known = {*network.entities, *read, *(name for formula in changes for name in names_in(formula))}
+    unlisted = {name.casefold(): name for name in known - tables.parameters.keys()}
+    for name in sorted(tables.parameters.keys() - known):
+        if meant := unlisted.get(name.casefold()):
+            warnings.warn(f"nothing reads the parameter {name!r}; did you mean {meant!r}?", stacklevel=2)
 
 
 def _parts(

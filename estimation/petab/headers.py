@@ -70,9 +70,11 @@ def table(text: str, kind: str, version: int, file: str) -> tuple[list[str], lis
         ]
         for part in _COLUMNS[kind].split("|")
     )
-    _check_layout(text, needed)
+    _check_layout(text := text.replace("\xa0", " "), needed)
     first, *rows = split(text, "\t") or [Row(1, [])]
     if not rows:
+        if kind == "measurement":
+            warnings.warn(f"{file} holds no measurements", stacklevel=2)
         return [], []
     free = kind == "condition" and version == 1  # Its other columns are names in the model.
     written = list(map(str, first.cells))

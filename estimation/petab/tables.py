@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -94,7 +95,8 @@ class _Row(NamedTuple):
         try:
             return float(text)
         except ValueError:
-            raise InputError(f"{self.place}: the {column} {text[:60]!r} is not a number") from None
+            hint = "; PEtab needs a decimal point, and no commas" * ("," in text)
+            raise InputError(f"{self.place}: the {column} {text[:60]!r} is not a number{hint}") from None
 
     def choice(self, column: str, options: Any, default: str | None) -> str:
         if (text := self.text(column, default).lower()) not in options:
@@ -157,6 +159,8 @@ class _Files:
         parameters = {
             self._alias(name): self._parameter(row) for name, row in self._by_id("parameter").items()
         }
+        if not parameters:
+            warnings.warn("no parameter table is listed, or it has no rows", stacklevel=2)
         observables, conditions = self._by_id("observable"), self._conditions()
         plans = self._plans(conditions)
         grouped: dict[Any, dict[Any, list[_Row]]] = defaultdict(lambda: defaultdict(list))

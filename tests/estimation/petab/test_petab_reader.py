@@ -207,6 +207,7 @@ REFUSED = {
     "conditions.tsv: the columns are separated by spaces": {"conditions": ("\t", "  ")},
     "row 2 .* has no tabs": {"observables": ("blot\tscale * pP\t", "blot,scale * pP,")},
     "the header is in row 3.*'Blots'": {"measurements": ("observableId", "Blots\t\t\n\nobservableId")},
+    "needs a decimal point": {"measurements": ("2.26", "2,26")},
     "no column time": {"measurements": ("time", "hours")},
     "the column ligand is there twice": {"conditions": ("ligand\n", "ligand\tligand\n")},
     "the column lowerBound is there twice": {"parameters": ("upperBound", "lowerBound ")},
@@ -222,6 +223,9 @@ def test_what_is_not_supported_or_is_wrong_is_refused_by_name(changed, cause):
 
 RESTING = "preequilibrationConditionId"
 WARNED = {
+    "the parameter 'Cell'; did you mean 'cell'": {
+        "parameters": ("\nsigma", "\nCell\tlin\t0\t9\t2\t0\nsigma")
+    },
     "'Preequilibration condition ID' is read as": {
         "measurements": (RESTING, "Preequilibration condition ID")
     },
