@@ -12,17 +12,45 @@ import pickle
 import platform
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
 from odesens.compiler.disk import Folder
 from odesens.core.errors import InputError
 from odesens.methods.calls.program import Program
+from odesens.methods.passes import capacity
 
 DEFAULT_LIMIT = 2**30
-_JAX_ENTRIES = ("-cache", "-atime")
+_FOR_JAX = "odesens-xla"
+_SHORTEST = "jax_persistent_cache_min_compile_time_secs"
 
 _folder: Folder | None = None
+
+
+class Settings(NamedTuple):
+    """Our folder, JAX's folder, and the compilation time from which JAX keeps a program."""
+
+    folder: Folder | None
+    jax_folder: str | None
+    seconds: float
+
+
+def settings() -> Settings:
+    """Returns this process's settings, for a worker to `adopt`."""
+    return Settings(_folder, jax.config.values["jax_compilation_cache_dir"], jax.config.values[_SHORTEST])
+
+
+def adopt(new: Settings) -> None:
+    """Puts these settings into force."""
+    global _folder
+    if new.jax_folder and new.jax_folder != settings().jax_folder:
+        from jax.experimental.compilation_cache import compilation_cache
+
+        compilation_cache.reset_cache()
+        compilation_cache.set_cache_dir(new.jax_folder)
+    jax.config.update(_SHORTEST, new.seconds)
+    _folder = new.folder
 
 
 def enable_compilation_cache(
@@ -30,11 +58,11 @@ def enable_compilation_cache(
 ) -> Path:
     """Keeps compiled code on disk, so that a later process need not compile it. Returns the folder.
 
-    This also turns on JAX's own cache, for the whole process. The default folder is the one that JAX has,
-    or else `ODESENS_CACHE`, or else `odesens` in the user's cache folder. Beyond `limit` bytes, which
-    defaults to `ODESENS_CACHE_LIMIT` or else 1 GiB, the entries that were used longest ago are removed.
+    The default folder is the local one that JAX has, or else `ODESENS_CACHE`, or else `odesens` in the user's
+    cache folder. If JAX has no cache, this turns one on for the whole process, in a subfolder. Beyond `limit`
+    bytes, which defaults to `ODESENS_CACHE_LIMIT` or else 1 GiB, the entries that were used longest ago are
+    removed. A cache that JAX already has is never moved, and its entries are never removed.
     """
-    global _folder
     given = (os.environ.get("ODESENS_CACHE_LIMIT") or DEFAULT_LIMIT) if limit is None else limit
     try:
         size = int(float(given))
@@ -42,19 +70,18 @@ def enable_compilation_cache(
         size = -1
     if size < 0:
         raise InputError(f"limit, or ODESENS_CACHE_LIMIT, must be a number of bytes; got {given!r}")
-    current = jax.config.values["jax_compilation_cache_dir"]
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "odesens"
-    path = Path(folder or current or os.environ.get("ODESENS_CACHE") or home)
-    others = _folder.others if _folder and _folder.path == path else ()  # A cache that JAX had is the user's.
-    if str(path) != current:
-        from jax.experimental.compilation_cache import compilation_cache
-
-        compilation_cache.reset_cache()
-        compilation_cache.set_cache_dir(str(path))
-        others = _JAX_ENTRIES
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    _folder = Folder(path, size, others)
-    _folder.evict()
+    if "://" in str(chosen := folder or ""):
+        raise InputError(f"the folder of compiled code must be on this machine; got {chosen!r}")
+    before, theirs, seconds = settings()
+    if before and theirs == str(before.of_jax):
+        theirs, chosen = None, chosen or before.path
+    elif theirs and "://" not in str(theirs):
+        chosen = chosen or theirs
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "odesens"
+    path = Path(chosen or os.environ.get("ODESENS_CACHE") or home)
+    ours = Folder(path.absolute(), size, None if theirs else path.absolute() / _FOR_JAX)
+    adopt(Settings(ours, theirs or str(ours.of_jax), seconds if theirs else 0.05))
+    ours.evict()
     return path
 
 
@@ -65,8 +92,7 @@ def _environment() -> bytes:
     folders = "compiler", "core", "integrators", "methods"
     sources = sorted(file for name in folders for file in (here / name).rglob("*.py"))
     versions = [platform.python_version(), *map(version, ("jax", "jaxlib", "numpy", "scipy", "llvmlite"))]
-    memory = os.sysconf("SC_PHYS_PAGES")  # It sizes the checkpoints.
-    return repr((versions, memory)).encode() + b"".join(file.read_bytes() for file in sources)
+    return repr(versions).encode() + b"".join(file.read_bytes() for file in sources)
 
 
 def place(program: Program) -> tuple[Folder, str] | None:
@@ -86,8 +112,9 @@ def place(program: Program) -> tuple[Folder, str] | None:
         id(plan): plan._replace(method=method),
         id(layout): (layout.tree, layout.shapes, [*map(type, layout.slots)]),
     }
+    memory = capacity.physical(), capacity.imposed(less_used=False)  # It sizes the tape, and refuses.
     try:
-        pickler.dump([instead.get(id(part), part) for part in program.key])
-    except Exception:
+        pickler.dump([memory, *(instead.get(id(part), part) for part in program.key)])
+    except Exception:  # The user's classes may refuse to be pickled in any way.
         return None
     return _folder, hashlib.sha256(_environment() + facts.getvalue()).hexdigest()

@@ -1,10 +1,10 @@
 """How much memory a task needs, and how a budget is shared between the tape and the checkpoints."""
 
-import os
 from typing import NamedTuple
 
 from odesens.compiler.function import FOR_OWN_CODE
 from odesens.core.errors import InputError
+from odesens.methods.passes import capacity
 from odesens.methods.passes.task import Task
 
 _SHORTEST_CHUNK = 8
@@ -26,12 +26,8 @@ class Storage(NamedTuple):
 
 
 def _limit(task: Task) -> int:
-    if task.memory is not None:
-        return task.memory
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * 3 // 4
-    except (AttributeError, ValueError, OSError):
-        return 16 * 2**30
+    """The budget, or else most of the machine's memory; but always within the limits on the process."""
+    return int(min(task.memory or 0.75 * capacity.physical(), 0.75 * capacity.imposed()))
 
 
 def shown(size: float) -> str:
@@ -60,19 +56,19 @@ def require(task: Task, name: str, rows: int, backward_rows: int = 0) -> None:
 
 
 def refuse_beyond_limit(task: Task, name: str, needed: int) -> None:
-    """Raises if `needed` bytes are more than the budget, or without one most of the machine's memory."""
-    if needed <= _limit(task):
+    """Raises if `needed` bytes are more than the budget, or than most of the memory that there is."""
+    if needed <= (limit := _limit(task)):
         return
     model = task.model
     what = name if task.quantity == "value" else f"the {task.quantity} by {name!r}"
-    fits = working_bytes(task, 2, 2) < _limit(task) and name not in ("dsoa", "discrete-adjoint")
-    advice = "raise the budget"
+    fits = working_bytes(task, 2, 2) < limit and name not in ("dsoa", "discrete-adjoint")
+    advice = "raise the budget" if limit == task.memory else "give the process more memory"
     if task.quantity != "value" and (fits or task.quantity == "hessian"):
         call = "ods.gradient" if task.quantity == "gradient" else "ods.hvp, a few directions at a time,"
         advice = f"use {call} with method='dsoa' or 'discrete-adjoint'"
     raise InputError(
         f"{what} needs about {shown(needed)} of memory for {model.n:,} states and {model.m:,} parameters, "
-        f"but {'the budget is' if task.memory else 'there is'} {shown(_limit(task))}; {advice}"
+        f"but {'the budget is' if limit == task.memory else 'there is'} {shown(limit)}; {advice}"
     )
 
 
@@ -99,17 +95,17 @@ def plan(
     few, usual, each = (512, 4096, 32) if task.integrator.implicit else (64, 512, 4)
     chunk = max(min(usual + each * segments, _CHEAP_TAPE // entry), min(few, _LARGEST_TAPE // entry), 32)
     chunk = max(chunk, min(256, 4 * _CHEAP_TAPE // entry))
+    limit = _limit(task)
     if FOR_OWN_CODE.get():
         chunk = max(chunk, min(4 * _COVERED + 32 * segments, (task.memory or _USUAL_TAPE) // entry))
     wanted = min(_COVERED // chunk, chunk * entry // (4 * checkpoint))
     slots = 2 * max(wanted // 2, min(_CHEAP_TAPE // (16 * checkpoint), 32), 2)
-    if task.memory is None:
-        refuse_beyond_limit(task, name, working + (chunk + overlap) * entry + slots * checkpoint)
+    if task.memory is None and working + (chunk + overlap) * entry + slots * checkpoint <= limit:
         return Storage(chunk, slots, False)
     least = working + (_SHORTEST_CHUNK + overlap) * entry + checkpoint
     refuse_beyond_limit(task, name, least)
     # The compiled code's temporaries take about as much again as the passes' arrays.
-    budget = task.memory - min(2 * working, (task.memory - least) // 2)
+    budget = max(limit - min(2 * working, (limit - least) // 2), least)
     chunk = min(chunk, _SHORTEST_CHUNK + (budget - least) * 2 // 3 // entry)
     spare = budget - working - (chunk + overlap) * entry
     return Storage(chunk, min(spare // checkpoint, 4 * slots), True)
