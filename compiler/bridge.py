@@ -12,14 +12,16 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from odesens.compiler import ffi, machine
+from odesens.compiler import ffi, forks, machine
 from odesens.compiler.executable import Executable
 
 _NAME = "odesens_program"
+_COPIED_AT_ONCE, _SHARED_ALIGNMENT = 100_000, 64
+"""Unless a larger array is so aligned, XLA copies it on a thread of its own, which a forked child lacks."""
 _staged: dict[int, tuple[Executable, Sequence[bool], int]] = {}
 """What XLA's programs call, by number. Nothing says when such a program is gone, so these are kept."""
 _numbers: dict[Any, int] = {}
-_lock = threading.Lock()
+_lock = forks.Lock()
 
 # The handler calls `_serve` with Python's lock. If that raises, a signal came before it could catch anything.
 _HANDLER = """
@@ -175,4 +177,9 @@ def _placer(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Callable[[np.ndarra
 
 def to_jax(x: np.ndarray) -> Any:
     """An ordinary JAX array, also inside a trace. It may share memory with `x`, which must not change."""
+    if x.nbytes > _COPIED_AT_ONCE and x.ctypes.data % _SHARED_ALIGNMENT:
+        room = np.empty(x.nbytes + _SHARED_ALIGNMENT, np.uint8)
+        aligned = np.ndarray(x.shape, x.dtype, room, -room.ctypes.data % _SHARED_ALIGNMENT)
+        aligned[...] = x
+        x = aligned
     return _placer(x.shape, x.dtype)(x)

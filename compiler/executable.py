@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from odesens.compiler import ffi, machine, optimiser
+from odesens.compiler import ffi, forks, machine, optimiser
 from odesens.compiler.lowering import Module
 from odesens.compiler.rules.foreign import Cases
 from odesens.compiler.storage import ALIGNMENT
@@ -75,7 +75,7 @@ class Executable:
             inner.keep = lambda _: self.keep(self)
         self._spent, self._per_case = 0.0, math.inf
         self._frames: list[Any] = []
-        self._optimising = threading.Lock()
+        self._optimising = forks.Lock(delays_forks=False)
 
     @property
     def code(self) -> list[tuple[bytes, bool]]:

@@ -5,13 +5,12 @@ and each result its address and the length of its leading axis. It returns null,
 """
 
 import ctypes
-import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from odesens.compiler import machine
+from odesens.compiler import forks, machine
 from odesens.compiler.ir import Unsupported
 
 HANDLERS: dict[str, Callable[[], int]] = {}
@@ -20,7 +19,7 @@ KNOWN_VERSIONS = ((0, 3), (0, 4), (0, 5))
 KNOWN_SIZE = 168
 """The versions of XLA's `ffi/api/c_api.h` that have the layout below, and the bytes of its call frame."""
 
-_lock = threading.Lock()
+_lock = forks.Lock()
 _linked: list[Any] = []
 _registered: set[str] = set()
 
@@ -122,7 +121,7 @@ def register(name: str) -> None:
             return
         address = HANDLERS[name]()
         jax.devices("cpu")  # Until XLA has started, it would put off the handshake.
-        linked = machine.link(machine.translate(_ADAPTER, False), {"handler": address}, "adapter", "seen")
+        linked = machine.link_small(_ADAPTER, {"handler": address}, "adapter", "seen")
         _linked.append(linked)
         capsule = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(linked["adapter"]))
         jax.ffi.register_ffi_target(f"{name}_{len(_linked)}_probe", capsule, platform="cpu")

@@ -4,8 +4,6 @@ import contextlib
 import functools
 import gc
 import hashlib
-import os
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
@@ -18,7 +16,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
 
-from odesens.compiler import bridge, machine
+from odesens.compiler import bridge, forks, machine
 from odesens.compiler.disk import Folder
 from odesens.compiler.executable import Executable
 from odesens.compiler.graph import THREADED, UNWRITTEN
@@ -120,7 +118,7 @@ class Function:
     ) -> None:
         self.function, self.backend, self.place = function, backend, place
         self._codes: dict[Any, Native | Xla] = {}
-        self._lock = threading.RLock()
+        self._lock = forks.Lock()
 
     def __call__(self, *args: Any) -> Any:
         """The result, on known values or under `jit` and `vmap`. It cannot be differentiated."""
@@ -139,6 +137,7 @@ class Function:
         backend = self.backend
         if staged and backend != "xla":
             try:
+                _require_own_code()
                 bridge.connect()
             except Unsupported:
                 if backend == "native":
@@ -154,10 +153,13 @@ class Function:
 
     def _compile(self, tree: Any, shapes: list[Any], backend: str) -> Native | Xla:
         start, place = time.perf_counter(), None
-        if backend != "xla" and (jax.default_backend() != "cpu" or os.name != "posix"):
-            if backend == "native":
-                raise Unsupported(f"the device {jax.default_backend()!r} on {os.name!r}")
-            backend = "xla"
+        if backend != "xla":
+            try:
+                _require_own_code()
+            except Unsupported:
+                if backend == "native":
+                    raise
+                backend = "xla"
         if backend != "xla" and (place := self.place()):
             place = (
                 place[0],
@@ -175,7 +177,7 @@ class Function:
                 made = Native(Executable(lower(jaxpr)), results)
             except (Unsupported, RecursionError) as lacking:
                 if backend == "native":
-                    raise Unsupported(lacking) from None
+                    raise Unsupported(lacking) from lacking
             else:
                 jax.monitoring.record_event_duration_secs(COMPILED, time.perf_counter() - start)
                 return (
@@ -193,6 +195,13 @@ class Function:
         finally:
             FOR_OWN_CODE.reset(token)
         return jaxpr, jax.tree.structure(results)
+
+
+def _require_own_code() -> None:
+    if jax.default_backend() != "cpu":
+        raise Unsupported(f"the device {jax.default_backend()!r}")
+    if not machine.can_link():
+        raise Unsupported("on a system without LLVM's JITLink, such as Windows")
 
 
 @contextlib.contextmanager

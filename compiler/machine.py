@@ -7,8 +7,8 @@ import ctypes
 import functools
 import importlib
 import itertools
+import os
 import sys
-import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +17,10 @@ import llvmlite.binding as llvm
 LONGEST = 60_000
 """The lines beyond which a module gets only a few passes, since LLVM's usual ones would take minutes."""
 
-_libraries, _lock = itertools.count(), threading.Lock()
+LOCK = llvm.ffi.lib._lock
+"""llvmlite holds this reentrant lock during each call to LLVM."""
+
+_libraries = itertools.count()
 _SCIPY = {"lapack": "linalg.cython_lapack", "blas": "linalg.cython_blas", "special": "special.cython_special"}
 
 
@@ -85,6 +88,27 @@ def _linker() -> Any:
     return llvm.create_lljit_compiler(_target(0), use_jit_link=True, suppress_errors=True)
 
 
+def can_link() -> bool:
+    """Whether `link` works here. Windows has no JITLink, nor the C library that our programs call."""
+    try:
+        with LOCK:
+            return os.name == "posix" and _linker() is not None
+    except RuntimeError:
+        return False
+
+
+def link_small(text: str, imports: Mapping[str, int], *exports: str) -> Any:
+    """As `link`, for the text of a small module. Without JITLink it uses MCJIT, as Numba does."""
+    if can_link():
+        return link(translate(text, False), imports, *exports)
+    module, target = llvm.parse_assembly(text), llvm.Target.from_triple(processor()[0])
+    engine = llvm.create_mcjit_compiler(module, target.create_target_machine(jit=True))
+    for name, address in imports.items():
+        engine.add_global_mapping(module.get_function(name), address)
+    engine.finalize_object()
+    return {name: engine.get_global_value_address(name) for name in exports} | {"owner": engine}
+
+
 def link(code: bytes, imports: Mapping[str, int], *exports: str) -> Any:
     """A mapping from the exported names to their addresses. The code is freed with it."""
     library = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
@@ -92,9 +116,9 @@ def link(code: bytes, imports: Mapping[str, int], *exports: str) -> Any:
         library.import_symbol(name, address)
     for name in exports:
         library.export_symbol(name)
-    with _lock:  # A second linker would replace the first in the cache, and so free its code.
+    with LOCK:  # A second linker would replace the first in the cache, and so free its code.
         return library.link(_linker(), f"odesens{next(_libraries)}")
 
 
 if __name__ == "__main__":
-    sys.stdout.buffer.write(translate(sys.stdin.read(), optimise=True))
+    sys.stdout.buffer.write(translate(sys.stdin.buffer.read(int(sys.argv[1])).decode(), optimise=True))

@@ -14,11 +14,11 @@ import weakref
 from collections.abc import Iterator
 from typing import Any
 
-from odesens.compiler import machine
+from odesens.compiler import forks, machine
 
 _plain: "weakref.WeakKeyDictionary[Any, bool]" = weakref.WeakKeyDictionary()
 """The executables that have run plain code, and whether the optimiser has been asked for each."""
-_lock, _turn = threading.Lock(), threading.Lock()
+_lock, _turn = forks.Lock(), forks.Lock(delays_forks=False)
 _children: set[subprocess.Popen[bytes]] = set()
 _closed = threading.Event()
 
@@ -70,7 +70,9 @@ def optimising() -> Iterator[None]:
 def optimised(text: str) -> bytes:
     """The optimised object code of a module."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-    command, pipe = [sys.executable, "-P", "-S", machine.__file__], subprocess.PIPE
+    # The process is told the length, since a fork of this one would hold the pipe open beyond its end.
+    data, pipe = text.encode(), subprocess.PIPE
+    command = [sys.executable, "-P", "-S", machine.__file__, str(len(data))]
     with contextlib.suppress(OSError):
         with _lock:
             if _closed.is_set():
@@ -85,7 +87,7 @@ def optimised(text: str) -> bytes:
             )
             _children.add(child)
         try:
-            code = child.communicate(text.encode())[0]
+            code = child.communicate(data)[0]
         finally:
             child.kill()
             _children.discard(child)
@@ -94,6 +96,16 @@ def optimised(text: str) -> bytes:
     if _closed.is_set():
         raise SystemExit
     return machine.translate(text, optimise=True)
+
+
+def _forget_the_parents_work() -> None:
+    """A forked child must ask again for what was under way, and leave its parent's processes alone."""
+    _plain.update(dict.fromkeys(_plain, False))
+    _children.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_the_parents_work)
 
 
 @atexit.register

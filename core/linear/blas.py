@@ -6,17 +6,17 @@ solve of a few hundred states takes ten or more times as long as on one thread.
 
 import contextlib
 import functools
-import threading
 from collections.abc import Iterator
 from typing import Any
 
+from odesens.compiler import forks
 from odesens.core.linear.lapack import Lapack
 from odesens.core.linear.protocol import LinearSolver
 
 MAX_SERIAL = 1500
 """Above this many states, the threads have enough work to pay."""
 
-_lock = threading.Lock()
+_lock = forks.Lock()
 _limits = contextlib.ExitStack()
 _users = 0
 

@@ -9,14 +9,13 @@ import functools
 import hashlib
 import importlib
 import os
-import threading
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from odesens.compiler import ffi, machine
+from odesens.compiler import ffi, forks, machine
 from odesens.compiler.disk import Folder
 
 LANES = 4
@@ -29,7 +28,7 @@ _HOMES = {"factor_real": "frontal", "factor_complex": "frontal"} | {
 _HERE = Path(__file__).parent
 _SOURCES = ("native", "kernels", "lanes", "frontal", "substitution")
 _LIMIT = 2**23
-_compiling = threading.Lock()
+_compiling = forks.Lock()
 
 
 @ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 10)  # type: ignore[untyped-decorator]
@@ -57,6 +56,9 @@ def _compiled(handler: str, pivoting: int) -> Any:
 def _linked(handler: str) -> tuple[int, Any]:
     """The handler's address, and the owner of its code."""
     imports = {PIVOTING: ctypes.cast(_with_pivoting, ctypes.c_void_p).value or 0}
+    if not machine.can_link():
+        made = _compiled(handler, imports[PIVOTING])
+        return made.address, made
     facts = repr((handler, version("numba"), version("llvmlite"), machine.processor())).encode()
     key = hashlib.sha256(
         facts + b"".join((_HERE / f"{name}.py").read_bytes() for name in _SOURCES)

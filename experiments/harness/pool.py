@@ -9,7 +9,6 @@ import functools
 import logging
 import pickle
 import queue
-import threading
 import time
 import uuid
 from collections import deque
@@ -19,12 +18,12 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
-import jax
-
+from odesens.compiler import forks
 from odesens.core.errors import InputError, SolveError
 from odesens.core.problem import Problem
 from odesens.experiments.harness.environment import conditions
 from odesens.experiments.harness.keys import UNKNOWN, Key, digest, is_importable, model_key, source_key
+from odesens.methods.calls import disk_cache
 
 T = TypeVar("T")
 
@@ -32,7 +31,7 @@ LOCAL = "local"
 _TRIMMING = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
 _CONNECT_SECONDS = 10
 _ATTEMPTS = 2
-_ONE_AT_A_TIME = threading.Lock()
+_ONE_AT_A_TIME = forks.Lock(delays_forks=False)
 
 
 @dataclass(frozen=True)
@@ -134,7 +133,7 @@ class Pool:
         if self._client is None:
             return (_call(function, item, LOCAL) for chain in chains for item in chain)
         # Only local workers are sure to see this machine's compilation cache.
-        cache = jax.config.values["jax_compilation_cache_dir"] if self._scheduler is None else None
+        cache = disk_cache.settings() if self._scheduler is None else None
         parcel = _Parcel(function, models, list(filter(is_importable, objects)))
         task = functools.partial(_call_on_worker, _pickle(parcel), parcel.keys(), cache)
         return _Dispatcher(self._client, task, self._patience).run(chains)
@@ -280,15 +279,13 @@ def _unpack(pickled: bytes, expected: tuple[tuple[str, Key], ...], worker: str) 
 
 
 def _call_on_worker(
-    parcel: bytes, keys: tuple[tuple[str, Key], ...], cache: str | None, item: bytes
+    parcel: bytes, keys: tuple[tuple[str, Key], ...], cache: disk_cache.Settings | None, item: bytes
 ) -> Outcome[None]:
     import distributed
 
     with _ONE_AT_A_TIME:  # a worker of someone else's cluster may have several threads
-        if cache and not jax.config.values["jax_compilation_cache_dir"]:
-            from odesens.methods.calls.disk_cache import enable_compilation_cache
-
-            enable_compilation_cache(cache)
+        if cache is not None and cache != disk_cache.settings():
+            disk_cache.adopt(cache)
         worker = f"worker-{distributed.get_worker().name}"
         done = _call(_unpack(parcel, keys, worker), pickle.loads(item), worker)
     return Outcome(None, done.value, done.error, done.worker)

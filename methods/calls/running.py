@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -11,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from odesens.compiler import forks
 from odesens.compiler.bridge import to_jax
 from odesens.compiler.function import Function, Native, Xla
 from odesens.compiler.ir import Unsupported
@@ -26,7 +26,7 @@ from odesens.methods.calls.program import Program
 
 _KEPT = 256
 _shared: OrderedDict[Any, "Compiled"] = OrderedDict()
-_lock = threading.Lock()
+_lock = forks.Lock()
 WATCHED: ContextVar[list[tuple["Compiled", tuple[Any, ...]]] | None] = ContextVar("watched", default=None)
 """While it holds a list, the code and the arguments of each run are added to that."""
 
@@ -36,7 +36,8 @@ def compiled(traced: Blueprint, plan: Plan, flat: bool = False) -> "Compiled":
     known: Compiled | None = traced.compiled.get((plan, flat))
     if known is not None:
         return known
-    program = Program(traced, plan, flat)
+    with forks.Lock():  # Choosing a linear solver traces the model, which a fork must not cut short.
+        program = Program(traced, plan, flat)
     made = Compiled(program)
     if program.key is not None:
         with _lock:
@@ -70,11 +71,14 @@ class Compiled:
         """The result of prepared arguments, and its status in NumPy arrays."""
         if (seen := WATCHED.get()) is not None:
             seen.append((self, args))
-        if self._limits_blas:
-            with one_thread():
+        try:
+            if self._limits_blas:
+                with one_thread():
+                    results = code.run(leaves)
+            else:
                 results = code.run(leaves)
-        else:
-            results = code.run(leaves)
+        except MemoryError as error:
+            raise InputError(f"this call cannot fit in the memory that is left: {error}") from error
         kind, readers = self._readers.get(id(code)) or self._readers.setdefault(id(code), _readers(code))
         return kind.deferred(readers, results), readers["status on the host"](results)
 

@@ -1,5 +1,6 @@
 """Which back end runs a call, and that repeating a call takes no wrong shortcut."""
 
+import ctypes
 import dataclasses
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import odesens as ods
+from odesens.compiler import ffi, machine
 
 GOAL = ods.Terminal(lambda t, x, p: x[0])
 DECAY = ods.Problem(lambda t, x, p: -p[0] * x, lambda p: p[1:], (0, 1), GOAL)
@@ -37,6 +39,25 @@ def test_a_model_without_a_rule_runs_on_xla_or_is_refused_by_name():
     np.testing.assert_allclose(solution.states[-1], np.exp(-0.5) * np.array([1, 3]), rtol=1e-7)
     with pytest.raises(ods.InputError, match="backend='native' cannot run the operation 'fft'"):
         ods.solve(problem, P, backend="native", **RK)
+
+
+def test_without_jitlink_calls_run_on_xla_which_can_still_call_a_handler(monkeypatch):
+    def refuse():
+        raise RuntimeError("JITLink is currently unsupported on Windows")
+
+    @ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.POINTER(ctypes.c_int64))
+    def seven(table):
+        ctypes.c_double.from_address(table[1]).value = 7.0
+
+    monkeypatch.setattr(machine, "_linker", refuse)
+    problem = ods.Problem(lambda t, x, p: -p[0] * x, np.ones(7), (0, 1), GOAL)
+    found = jax.jit(lambda p: ods.value(problem, p, **RK))(P)
+    assert (found.backend, found.value) == ("xla", pytest.approx(np.exp(-0.5), rel=1e-6))
+    with pytest.raises(ods.InputError, match="JITLink"):
+        ods.value(problem, P, backend="native", **RK)
+    monkeypatch.setitem(ffi.HANDLERS, "seven", lambda: ctypes.cast(seven, ctypes.c_void_p).value)
+    ffi.register("seven")
+    assert jax.ffi.ffi_call("seven", jax.ShapeDtypeStruct((), float))() == 7
 
 
 def test_a_repeated_call_sees_new_numbers_keywords_and_mistakes():
