@@ -30,7 +30,8 @@ p = np.array([1.0, 2.0])
 
 if __name__ == "__main__":
     ods.register_method(Richardson())
-    print(jax.grad(ods.functional(problem, method="richardson"))(p))
-    ods.compare(
+    gradient = jax.grad(ods.functional(problem, method="richardson"))(p)
+    comparison = ods.compare(
         problem, p, quantity="gradient", methods=["richardson", "fd", "adjoint"], integrators=["dopri5"]
     )
+    print(gradient, comparison, sep="\n")

@@ -1,7 +1,6 @@
-"""The examples do what they say."""
+"""Each example runs as a script, and does what it says."""
 
 import runpy
-from functools import cache
 
 import cases
 import numpy as np
@@ -9,42 +8,52 @@ import pytest
 from places import ROOT
 
 import odesens as ods
+from odesens.methods import registry
 
 EXAMPLES = ROOT / "examples"
+CHECKS = {}
 
 
-@cache
-def example(name):
-    return runpy.run_path(str(EXAMPLES / f"{name}.py"))
+def checks(function):
+    CHECKS[function.__name__] = function
+    return function
 
 
-@pytest.mark.parametrize("method", ["discrete-adjoint", "unrolled", "dd", "hybrid"])
-def test_an_integrator_from_outside_the_package_gets_each_kind_of_method(method):
-    names = example("custom_integrator")
+@checks
+def custom_integrator(names):
     assert len((EXAMPLES / "custom_integrator.py").read_text().splitlines()) < 60
     case = cases.closed_form(
         names["problem"], names["p"], lambda p: sum(p[1] / (1 + p[0] * p[1] * t) for t in (0.4, 1))
     )
-    assert (
-        case.error(ods.hessian(case.problem, case.p, method=method, integrator=names["SDIRK2"](), rtol=1e-5))
-        < 1e-5
-    )
+    for method in ("discrete-adjoint", "unrolled", "dd", "hybrid"):
+        result = ods.hessian(case.problem, case.p, method=method, integrator=names["SDIRK2"](), rtol=1e-5)
+        assert case.error(result) < 1e-5
 
 
-def test_a_method_from_outside_the_package_runs():
-    names = example("custom_method")
-    result = ods.gradient(
-        names["problem"], names["p"], method=names["Richardson"](), integrator="dopri5", rtol=1e-11
-    )
-    assert result.method == "richardson"
-    np.testing.assert_allclose(result.gradient, [-4 / 9, 1 / 9], rtol=1e-6)
+@checks
+def custom_method(names):
+    np.testing.assert_allclose(names["gradient"], [-4 / 9, 1 / 9], rtol=1e-6)
+    table = names["comparison"].table
+    assert set(table.loc[table["status"] == "ok", "method"]) == {"richardson", "fd", "adjoint"}
 
 
-def test_optax_trains_a_neural_ode():
-    losses = example("neural_ode_optax")["train"]()
-    assert losses[-1] < 1e-3 * losses[0]
+@checks
+def neural_ode_optax(names):
+    assert names["losses"][-1] < 1e-3 * names["losses"][0]
 
 
-def test_trust_ncg_recovers_the_rates():
-    names = example("scipy_trust_ncg")
+@checks
+def scipy_trust_ncg(names):
     np.testing.assert_allclose(names["estimate"]().x, names["truth"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda script: script.stem)
+def test_an_example_runs_as_a_script(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    before = dict(registry.METHODS)
+    try:
+        names = runpy.run_path(str(script), run_name="__main__")
+        CHECKS.get(script.stem, lambda _: None)(names)
+    finally:
+        registry.METHODS.clear()
+        registry.METHODS.update(before)
