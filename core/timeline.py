@@ -59,13 +59,19 @@ def check_inside(times: Any, span: Any) -> None:
 
 
 def build_timeline(span: Any, breakpoints: Any, doses: Any, samples: Any, moving: bool) -> Timeline:
-    """The timeline of a solve. What lies outside the span is dropped, and breakpoints on its ends."""
+    """The timeline of a solve. What lies outside the span is dropped, and breakpoints on its ends.
+
+    One that moves is kept on the start, after any sample there, and ends an empty segment that grows with it.
+    """
     span, breakpoints, samples = jnp.asarray(span), jnp.asarray(breakpoints), jnp.asarray(samples)
     sign = jnp.where(span[1] < span[0], -1.0, 1.0)
     first, last = sign * span[0], sign * span[1]
     at = jnp.clip(sign * samples, first, last)
     cuts = sign * breakpoints
-    cuts = jnp.where((cuts > first + _ULPS * abs(first)) & (cuts < last - _ULPS * abs(last)), cuts, jnp.inf)
+    inside = first + _ULPS * abs(first) + TINY
+    if moving:
+        cuts = jnp.where(cuts >= first, jnp.maximum(cuts, inside), cuts)
+    cuts = jnp.where((cuts >= inside) & (cuts < last - _ULPS * abs(last)), cuts, jnp.inf)
     if len(doses):
         due = jnp.where(outside(doses, span), jnp.inf, jnp.clip(sign * doses, first, last))
         cuts, at = jnp.concatenate([cuts, due]), _after(at, due[_order(due)])

@@ -91,7 +91,7 @@ class Decision:
         signs = jnp.where(at_zero, jnp.where(leaves, jnp.sign(rates), old), jnp.sign(values))
         directions = np.array([event.direction for event in model.events])
         missed = self.opening & jnp.any(at_zero & ~model.reads_state & (directions * rates >= 0))
-        doubt = jnp.maximum(watch.doubt, failing(missed, Doubt.EVENT_AT_START))
+        doubt = watch.doubt | failing(missed, Doubt.EVENT_AT_START)
         return watch._replace(signs=jnp.where(jnp.isnan(values), old, signs), doubt=doubt)
 
     def _rounding(self, x: Array, rates: Array) -> Array:
@@ -163,7 +163,7 @@ class Decision:
         watch = watch._replace(
             stalls=jnp.where(stalls, watch.stalls + 1, 0),
             horizon=jnp.maximum(settled.horizon / rate, 64 * EPS * jnp.abs(flow.tau)),
-            doubt=jnp.maximum(watch.doubt, failing(doubtful, Doubt.FLAT_SWITCH)),
+            doubt=watch.doubt | failing(doubtful, Doubt.FLAT_SWITCH),
         )
         sliding = settled.sliding | (watch.stalls > _MOST_STALLS + switches.size)
         return change._replace(modes=settled.modes), watch, sliding

@@ -6,12 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from odesens.core.arrays import EPS
 from odesens.core.model.model import Model
+from odesens.core.timeline import TINY
 from odesens.integrators.cursor import Cursor
 from odesens.integrators.protocol import Integrator, Verdict
 from odesens.integrators.system import System
 
 _FREE_STEPS = 300
+_BLURRED = 1e4
 
 
 def most_strictness(rtol: Array) -> Array:
@@ -36,6 +39,9 @@ class Control:
         first = cursor.elapsed == 0
         size = jnp.maximum(jnp.abs(cursor.y), jnp.abs(new))
         weights = self.strictness(cursor) / system.tolerance(size)
+        if self.model.has_onsets:
+            # Where a power sets in, the rounding of t is noise in the model, which no shorter step removes.
+            weights *= jnp.clip(h / (_BLURRED * EPS * jnp.abs(cursor.t) + TINY), 1e-3, 1.0)
         if self.model.is_dae:
             weights = jnp.where(
                 self.model.algebraic(new.shape[1]),

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from odesens.core.arrays import EPS
+from odesens.integrators.guard import Reading
 from odesens.integrators.stages import Corrector
 
 
@@ -31,6 +32,10 @@ class Cursor(NamedTuple):
     corrector: Corrector | None
     work: Array
     code: Array
+    reading: Reading | None
+    """The guard's, at this point."""
+    is_abrupt: Array
+    """Whether a step has passed a layer that is too narrow to resolve."""
 
     def remaining(self, end: Array) -> Array:
         """The time left until `end`."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from odesens.compiler.function import unwritten
-from odesens.core.arrays import put, take, when, zeros
+from odesens.core.arrays import EPS, put, take, when, zeros
 from odesens.core.jets import Jet
 from odesens.core.model.model import Model
 from odesens.core.status import Code, Status, failing, first_failure
@@ -17,11 +17,12 @@ from odesens.core.timeline import Segment, Timeline, segment
 from odesens.integrators.changes import Decision
 from odesens.integrators.cuts import cut_short, sampled_until
 from odesens.integrators.flow import Flow
+from odesens.integrators.growth import Growth, GrowthWatch
 from odesens.integrators.jumps import Cause, Jump
 from odesens.integrators.protocol import evaluate
 from odesens.integrators.run import Progress, Run
 from odesens.integrators.settling import first_modes
-from odesens.integrators.signs import is_on_a_root, signs_of
+from odesens.integrators.signs import doubts_of, is_on_a_root, signs_of
 from odesens.integrators.stepper import Attempt, Prescribed, Stepper
 from odesens.integrators.system import Forward, on_clock
 from odesens.integrators.tape import Change, Entry, Kind, Mesh, Recorder, Snapshot
@@ -46,6 +47,7 @@ class ForwardPass:
     tested: np.ndarray
     recorder: Recorder | None = None
     mesh: Mesh | None = None
+    watches_growth: bool = False
 
     @property
     def model(self) -> Model:
@@ -55,7 +57,12 @@ class ForwardPass:
     def segment(self, number: Array) -> Segment:
         """One segment of the timeline."""
         knots = self.jet.p[self.model.m :]
-        return segment(self.timeline, number, knots if len(knots) else self.timeline.times)
+        part = segment(self.timeline, number, knots if len(knots) else self.timeline.times)
+        if not self.model.has_onsets:
+            return part
+        # The derivatives of a power that sets in at t = 0 would overflow at the smallest times.
+        clearance = jnp.where(number > 0, 1e-25 * (part.latest - part.earliest), 0.0)
+        return part._replace(earliest=part.earliest + clearance)
 
     def part_of(self, entry: Entry) -> Segment:
         """The segment of an entry, with its modes."""
@@ -80,7 +87,11 @@ class ForwardPass:
         if model.switches:
             start = on_clock(model, part, t, self.jet.p)[0]
             part = part._replace(modes=first_modes(model.switches, start, y[0, : model.n], self.jet.p))
-        progress = Progress(cursor, part, self._opening(), none, none, none, t, none, none - 1, watch, no, no)
+        growth = Growth.blank(model.n, self.jet.size == 1) if self.watches_growth else None
+        clipped = jnp.zeros(len(y)) if model.has_onsets else None
+        progress = Progress(
+            cursor, part, self._opening(), none, none, none, t, none, none - 1, watch, no, no, growth, clipped
+        )
         tape = None
         if self.recorder is not None:
             entry = jax.eval_shape(lambda: self._still(progress, Kind.START, y))
@@ -115,10 +126,7 @@ class ForwardPass:
         stuck = (cursor.code == Code.STEP_UNDERFLOW.value) | (cursor.code == Code.NOT_FINITE.value)
         code = failing(stuck & huge, Code.BLOW_UP, failing(progress.running, Code.MAX_STEPS, cursor.code))
         status = Status.of(code, on_clock(self.model, progress.part, cursor.t, self.jet.p)[0])
-        return status.noting(
-            signs_of(progress, self.jet, self.stepper.tolerances, n),
-            progress.watch.doubt if progress.watch else 0,
-        )
+        return status.noting(signs_of(progress, self.jet, self.stepper.tolerances, n), doubts_of(progress))
 
     def near(self, tau: Array) -> Array:
         """How near an event must be to `tau` to count as on it."""
@@ -235,6 +243,9 @@ class ForwardPass:
             next=jnp.where(cursor.at(progress.part.end), Kind.DONE.value, Kind.STEP.value).astype(int),
             entries=progress.entries + 1,
         )
+        if progress.clipped is not None:
+            lost = jnp.max(jnp.abs(slope), axis=1) * 16 * EPS * jnp.abs(cursor.t)
+            after = after._replace(clipped=jnp.maximum(progress.clipped, lost))
         return run._replace(progress=after, tape=self._record(run, self._still(progress, Kind.START, slope)))
 
     def _step(self, run: Run) -> Run:
@@ -257,6 +268,10 @@ class ForwardPass:
         if self.model.events or self.model.switches:
             after, cut = cut_short(self.stepper, after, old.t, step, planned, self.near(cursor.t))
             reached = sampled_until(self.stepper, self.timeline, after, cut, self.near(after.cursor.t))
+        if progress.growth is not None:
+            x, elapsed = old.y[0, : self.model.n], after.cursor.t - self.timeline.tau[0]
+            watch = GrowthWatch(self.stepper, progress.part, x, after.cursor, built, step.h * (1 + cut))
+            after = after._replace(growth=watch.advance(progress.growth, step.accepted, elapsed))
         if (touchy := self.model.touchy) is not None:
             first = step.accepted & (old.elapsed == 0) & ~after.at_a_root
             after = after._replace(

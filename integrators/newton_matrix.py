@@ -109,6 +109,15 @@ class NewtonMatrix:
         solve = self.solver.solve_transposed if transposed else self.solver.solve
         return solve(self.model.held(built.modes).field(self.p), built.factors[index], b)
 
+    @property
+    def shift(self) -> float:
+        """The mu of the matrix M - c mu J with which `solve_real` solves."""
+        return float(self._spectrum[0][0].real)
+
+    def solve_real(self, built: Built, b: Array) -> Array:
+        """Solve with one matrix for the real rows of b. If no eigenvalue is real, this is only approximate."""
+        return self.solve_one(built, 0, b.astype(type(self._spectrum[0][0])), False).real
+
     def solve(self, built: Built, b: Array, jacobian_transposed: bool, coupling_transposed: bool) -> Array:
         """Solves for b of shape (stages, rows, n). A discrete adjoint transposes both J and A."""
         if self._triangular:

@@ -6,6 +6,7 @@ from jax import Array
 
 from odesens.core.timeline import Segment
 from odesens.integrators.cursor import Cursor
+from odesens.integrators.growth import Growth
 from odesens.integrators.newton_matrix import Built
 from odesens.integrators.tape import Entry, Kind
 from odesens.integrators.watch import Watch
@@ -27,6 +28,9 @@ class Progress(NamedTuple):
     stopped: Array
     at_a_root: Array
     """Whether the model has met a root of zero for longer than an instant."""
+    growth: Growth | None
+    clipped: Array | None
+    """For each row, the most that was lost where a power set in, in the time that the rounding of t hides."""
 
     @property
     def running(self) -> Array:

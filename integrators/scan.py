@@ -124,10 +124,11 @@ class Scan:
         start, end, no = jnp.full((), -1.0), jnp.zeros(()), jnp.zeros(len(self._is_event), bool)
         values, slopes = self._read(start, end)
         bounds = self._bounds(values, slopes)
+        scanned = self._awaiting(bounds)
         signs = jnp.concatenate([signs, jnp.ones(len(no) - events)])
         piece = _Piece(start, end, values, slopes, signs, no, no, ~accepted, jnp.zeros((), int))
         piece = lax.while_loop(
-            lambda piece: ~piece.done, lambda piece: self._walk(piece, self._on(piece, bounds)), piece
+            lambda piece: ~piece.done, lambda piece: self._walk(piece, self._on(piece, scanned)), piece
         )
         bounds = self._on(piece, bounds)
 
@@ -161,6 +162,13 @@ class Scan:
         loose = jnp.pad(jnp.isnan(modes), (events, 0))
         return _Bounds(width, noise, jnp.pad(offset, (events, 0)), ~rests & ~loose)
 
+    def _awaiting(self, bounds: _Bounds) -> _Bounds:
+        """An onset fires after its knot, and so in none of the empty segments that may come before that."""
+        waits = self._marks(False, "on_a_knot")
+        if not waits.any():
+            return bounds
+        return bounds._replace(followed=bounds.followed & ~(waits & (self.part.earliest >= self.part.latest)))
+
     def _rounding(self, width: Array, slopes: Array, start: Array | float, end: Array | float) -> Array:
         late = jnp.maximum(jnp.abs(self.tau + start * self.h), jnp.abs(self.tau + end * self.h))
         late = jnp.maximum(late, self.h * jnp.abs(start) / 8)  # s has its own rounding.
@@ -175,6 +183,7 @@ class Scan:
         switches, modes, events = self.model.switches, self.part.modes, len(self.model.events)
         assert switches is not None and modes is not None
         leaves = jnp.isnan(modes) & (values > LEAVES * bounds.band)[events:]
+        leaves &= switches.kinds != Kind.EQUALITY
 
         def hold(kept: Array) -> Array:
             written = switches.gauges(self._time(0.0), self.dense[0], self.p, modes=modes).mode
@@ -273,10 +282,11 @@ class Scan:
     def _due(self, piece: _Piece, bounds: _Bounds, reach: Array) -> Array:
         """What reaches zero on a knot, which the clock stops just short of.
 
-        A switch that p does not move is left to the start of the next segment, if there is one.
+        A switch that p does not move against the mesh is left to the start of the next segment, if there is one.
         """
         value, slope = self._polygon(piece, bounds)[0][2], piece.signs * piece.slopes[2]
         moves = self._marks(True, "reads_p") & (self._is_event | ~self._reads_state)
+        moves &= ~self._marks(False, "on_a_knot")
         arrives = value + slope * self._is_event * reach <= bounds.rounding
         return jnp.asarray(arrives & (slope < 0) & moves & bounds.followed & self._wanted(piece.signs))
 

@@ -156,12 +156,17 @@ class Settling:
             leads = jnp.where(inside, now.rate > 0, now.rate < 0)
             turns = ~free & (jnp.abs(margin) <= now.tie + slack) & leads & ~(waits & ~_differ(modes, old))
             beyond = ~free & (margin < -now.tie - slack)
+            beyond |= stairs & ~jnp.isfinite(modes) & _differ(modes, now.gauges.written)
             across = jnp.where(beyond & stairs, now.gauges.written, now.gauges.across)
             driven = (jnp.abs(now.rate) > 10 * jnp.abs(before.rate)) & (
                 jnp.abs(now.rate) * self.span > 1e3 * now.band
             )
             held = jnp.where(free & ((margin > LEAVES * now.band) | driven), now.gauges.mode, modes)
-            return _Round(self._crossed(held, turns | beyond, across), modes, now, state.turns + 1)
+            held = self._crossed(held, turns | beyond, across)
+            if (equalities := switches.kinds == Kind.EQUALITY).any():
+                stays_equal = (now.gauges.written > 0) & (now.rate == 0)
+                held = jnp.where(equalities, jnp.where(stays_equal, jnp.nan, 0.0), held)
+            return _Round(held, modes, now, state.turns + 1)
 
         def unsettled(state: _Round) -> Array:
             return (state.turns == 0) | (

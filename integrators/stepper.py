@@ -1,20 +1,22 @@
 """Attempts steps under error control, for any system and any integrator, forward or backward."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from odesens.core.arrays import EPS, select, when
+from odesens.core.arrays import EPS, select, when, zeros
 from odesens.core.linear.protocol import LinearSolver
 from odesens.core.model.model import Model
 from odesens.core.results import count
 from odesens.core.status import Code, failing, first_failure
 from odesens.integrators.control import Control
 from odesens.integrators.cursor import Cursor
+from odesens.integrators.guard import Guard, Objection, Reading
 from odesens.integrators.newton_matrix import Built, NewtonMatrix
 from odesens.integrators.protocol import Integrator, Verdict
 from odesens.integrators.stages import Corrector, ExplicitStages, ImplicitStages, all_rates
@@ -56,6 +58,7 @@ class Stepper:
     p: Array
     span: Array
     for_derivative: bool
+    guard: Guard | None = None
 
     @cached_property
     def matrix(self) -> NewtonMatrix:
@@ -97,6 +100,8 @@ class Stepper:
             corrector,
             count(odes=y.size),
             none,
+            None if self.guard is None else zeros(jax.eval_shape(self.guard.read, t, y[0])),
+            none > 0,
         ), built
 
     def start(self, system: System, cursor: Cursor, end: Array) -> tuple[Cursor, Array]:
@@ -116,6 +121,10 @@ class Stepper:
 
             known = 2 * cursor.first_h if self.integrator.multistep else cursor.h
             h = when(~(known > 0), guess, known)
+            if (
+                model.has_onsets
+            ):  # A backward pass cannot tell apart steps that are shorter than t's last digit.
+                h = jnp.maximum(h, 64 * EPS * jnp.abs(cursor.t))
         else:
             remaining = cursor.remaining(end)
             rate = jnp.maximum(steps / self.span, 1 / self.tolerances.longest_step)
@@ -131,6 +140,7 @@ class Stepper:
             corrector=corrector,
             work=cursor.work + count(rhs=1, sensitivity_rhs=len(system.jet.levels) - 1),
             code=first_failure(cursor.code, code),
+            reading=self._read(system, cursor.t, y)[0],
         ), slope
 
     def attempt(
@@ -160,6 +170,10 @@ class Stepper:
         if isinstance(stages, ImplicitStages):
             corrector, built = stages.corrector, stages.built
             stale = ~stages.converged & (corrector.age > 0)
+        reading, objection = cursor.reading, Objection(jnp.zeros((), int), jnp.zeros((), bool))
+        if self.guard is not None and prescribed is None:
+            reading, objection = self._examine(system, cursor, built, h, dense[0], accepted)
+            accepted &= objection.code == 0
 
         if prescribed is None and self._fixed_steps is None:
             accepted, next_h, next_mode = self.control.judge(
@@ -175,6 +189,7 @@ class Stepper:
             )
             next_h, next_mode, stuck = cursor.h, integrator.adapt(h, mode, verdict)[1], ~accepted & ~stale
             cause = failing(finite, Code.NO_CONVERGENCE, Code.NOT_FINITE)
+        cause = first_failure(objection.code, cause)
 
         if corrector is not None:
             renew = (corrector.renew & (accepted | (corrector.age > 0))) | ~stages.converged
@@ -190,7 +205,9 @@ class Stepper:
 
         peak = jnp.maximum(cursor.peak, jnp.abs(y))
         resting = when(cursor.resting & accepted, still_resting, cursor.resting)
-        y_after, history = when(accepted, lambda _: (dense[0], step.history), (y, cursor.history))
+        y_after, history, reading = when(
+            accepted, lambda _: (dense[0], step.history, reading), (y, cursor.history, cursor.reading)
+        )
         after = Cursor(
             *select(accepted, moved, (cursor.t, cursor.t_low, cursor.elapsed)),
             h=next_h,
@@ -204,8 +221,32 @@ class Stepper:
             corrector=corrector,
             work=work,
             code=failing(stuck, cause, failing(spent, Code.MAX_STEPS)),
+            reading=reading,
+            is_abrupt=cursor.is_abrupt | (accepted & objection.abrupt),
         )
         return after, built, Attempt(accepted, accepted & lands, h, mode, dense, stages.values)
+
+    def _read(self, system: System, tau: Array, y: Array) -> tuple[Reading | None, Array | None]:
+        """Return the guard's reading where the pass has reached y, and the modes of the switches there."""
+        if self.guard is None:
+            return None, None
+        t, x, _, modes = system.anchor(system.at(tau), y[0, : self.model.n])
+        return self.guard.read(t, x), modes
+
+    def _examine(
+        self, system: System, cursor: Cursor, built: Built | None, h: Array, new: Array, solved: Array
+    ) -> tuple[Reading, Objection]:
+        """Return the guard's reading at the end of a step, and its objection. A fixed step cannot be shortened."""
+        guard, (reading, modes) = self.guard, self._read(system, cursor.t + (cursor.t_low + h), new)
+        assert guard is not None and reading is not None and cursor.reading is not None
+        code, abrupt = guard.examine(cursor.reading, reading, modes, solved)
+        if self._fixed_steps is not None:
+            code = failing(code == Code.POLE.value, Code.POLE)
+        if self.model.has_branches and built is not None and not system.transposed:
+            solve = partial(self.matrix.solve_real, built)
+            jumps = solved & guard.changes_branch(cursor.reading, reading, modes, solve)
+            code = first_failure(code, failing(jumps, Code.BRANCH_POINT))
+        return reading, Objection(code, abrupt)
 
     def _at_rest(self, system: System, y: Array, slope: Array) -> Array:
         """Whether the longest step at rest would leave the state within its tolerance."""

@@ -24,6 +24,10 @@ class Tolerances(NamedTuple):
     refinement: Array
     """Divides fixed steps, and the steps of differences."""
     longest_step: Array
+    is_checked: Any = 0.0
+    """Positive if a pass is to watch how its errors grow, for the accuracy check."""
+    integral_share: Any = 1.0
+    """The factor on atol for the integral, which has the objective's units and not the states'."""
 
     def typical(self) -> Array:
         """For each state, the size below which its error is absolute."""
@@ -102,7 +106,8 @@ class Forward:
         """A row of sensitivities that is small as a whole gets a smaller atol, by up to thirty times."""
         model, rtol, atol = self.model, self.tolerances.rtol, self.tolerances.atol
         if model.quadratures:
-            atol = jnp.concatenate([atol, jnp.full(model.quadratures, jnp.min(atol))])
+            share_of_atol = jnp.min(atol) * self.tolerances.integral_share
+            atol = jnp.concatenate([atol, jnp.full(model.quadratures, share_of_atol)])
         # A sensitivity that is zero but for rounding must not be resolved, nor the noise in a constraint.
         allowed = rtol * size + (1e-4 * rtol + 100 * EPS) * size[:1]
         if model.is_dae:

@@ -35,6 +35,6 @@ def _fastest(task: Task) -> Method:
     # starts again at each sample, and carries a quadrature for each parameter.
     samples = len(model.times(task.p))
     continuous = n > _MANY_STATES and m <= 8 * n and samples <= (4 if integrator.multistep else 32)
-    if continuous and not discrete_only:
+    if continuous and not (discrete_only or model.has_onsets):  # A backward step cannot reach a steep onset.
         return Adjoint() if task.quantity == "gradient" else DSOA()
     return DiscreteHybrid() if task.quantity == "hessian" and m <= _FEW_FOR_HYBRID else DiscreteAdjoint()

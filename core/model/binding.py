@@ -12,6 +12,7 @@ from jax import Array
 from odesens.core.model.hazards import Hazards, HazardSearch
 from odesens.core.model.locating import Located, describe
 from odesens.core.model.switches import Gauges, Switches
+from odesens.core.model.timing import blank_arguments, onset_times
 from odesens.core.model.tracing import Traced
 
 Arguments = Callable[[Any, Array], tuple[Sequence[Any], Sequence[Any]]]
@@ -50,6 +51,15 @@ class Binding:
         if name not in self.traced:
             return lambda *_: None
         return functools.partial(jax.jit(call) if jit else call, self.given[name])
+
+    def breakpoints(self, p: Array) -> Any:
+        """Return the problem's breakpoints, and then the times at which powers set in."""
+        times = [self.function("breakpoints", jit=False)(p)]
+        for name, located in self.located.items():
+            if located.onsets:
+                values = self._values(name, self.given[name], (*blank_arguments(located), p))
+                times.append(onset_times(located, values))
+        return jnp.concatenate(times) if len(times) > 1 else times[0]
 
     def switches(self) -> Switches | None:
         """Their functions take the arguments of `rhs`, of which an integrand reads t, x and p."""

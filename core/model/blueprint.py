@@ -13,11 +13,12 @@ from jax import Array
 from odesens.core.model import dae
 from odesens.core.model.binding import Binding
 from odesens.core.model.functions import Functions, vector
-from odesens.core.model.hazards import HazardSearch
+from odesens.core.model.hazards import HazardSearch, leaves_jax
 from odesens.core.model.identity import digest
 from odesens.core.model.locating import Located
 from odesens.core.model.model import Doses, Model
-from odesens.core.model.unlocated import unlocated
+from odesens.core.model.timing import drop_declared, mark_onsets
+from odesens.core.model.unlocated import unknown, unlocated
 from odesens.core.parameters import Layout, join, split
 from odesens.core.problem import Problem
 
@@ -62,9 +63,12 @@ class Blueprint(Functions):
         self._located = self._locate()
         self._hazards = self._search_hazards("rhs", "Integral")
         self._rest_hazards = self._search_hazards("rest rhs")
-        unknown = [*self.held, *(jax.ShapeDtypeStruct(c.shape, c.dtype) for c in tracers)]
-        self.arguments = (vector(), vector(self.m), *unknown)
-        self.form = dae.analyse(problem, self.size, self._with_own_arrays, self.arguments)
+        self.moving |= any(located.onsets for located in self._located.values())
+        others = [*self.held, *(jax.ShapeDtypeStruct(c.shape, c.dtype) for c in tracers)]
+        self.arguments = (vector(), vector(self.m), *others)
+        self.form = dae.analyse(
+            problem, self.size, self._with_own_arrays, self.arguments, self._has_jacobian("rhs")
+        )
         self.structure = self._structure()
 
     @property
@@ -72,13 +76,18 @@ class Blueprint(Functions):
         """False if it holds tracers, which must not outlive their transformation."""
         return not self.captured
 
+    @property
+    def breakpoints(self) -> int:
+        """The number of breakpoints, of timed events' times, and of the onsets of powers."""
+        return super().breakpoints + sum(sum(map(f.size, f.onsets)) for f in self._located.values())
+
     @functools.cached_property
     def restarts(self) -> int:
         """About how many times a solve may have to start again, as far as that is known."""
         switches = sum(f.knots() + sum(map(f.size, f.kinds)) for f in self._located.values())
         return self.breakpoints + self.samples + switches
 
-    def bind(self, constants: Sequence[Array], stand_in: Any = 0.0) -> Model:
+    def bind(self, constants: Sequence[Array], stand_in: Any = None) -> Model:
         """The model, with these values for the constants, and for the infinite derivatives of its roots."""
         return self.form.apply(self._as_written(constants, stand_in))
 
@@ -119,6 +128,14 @@ class Blueprint(Functions):
     def _moves(self, name: str) -> bool:
         return any(self.traced[name].reads([0], self._is_free))
 
+    def _reads_arguments(self, name: str) -> bool:
+        traced = self.traced[name]
+        return any(traced.reads(range(len(traced.graph.inputs)), [True] * len(self.captured)))
+
+    def _has_jacobian(self, name: str) -> bool:
+        traced = self.traced[name]
+        return traced.reader.legible and not any(leaves_jax(n) for n in traced.graph.nodes if n.outputs)
+
     def _locate(self) -> dict[str, Located]:
         found = {
             name: Located(self.traced[name], n) for name, n in self.watched.items() if name in self.traced
@@ -130,10 +147,22 @@ class Blueprint(Functions):
                 "in breakpoints; switches='ignore' then silences this"
                 for switch in unlocated(located)
             ]
+        if self.problem.switches == "find":
+            self.cautions += [
+                f"{_SHOWN.get(name, name)} uses the operation {operation}, of which odesens does not know "
+                "where it is smooth. If it has a jump or a kink on the way, derivatives may be wrong. If it has "
+                "none, switches='ignore' silences this"
+                for name, traced in self.traced.items()
+                for operation in dict.fromkeys(unknown(traced))
+            ]
+        if not (self.endless or any(self._reads_arguments(name) for name in ("t_span", "breakpoints"))):
+            for located in found.values():
+                drop_declared(located, self.pool.arrays, self.traced["t_span"], self.traced["breakpoints"])
         if not any(located.kinds for located in found.values()):
             return {}
         for located in found.values():
             located.complete()
+            mark_onsets(located)
         return {name: located for name, located in found.items() if located.kinds}
 
     def _search_hazards(self, *names: str) -> dict[str, HazardSearch]:
@@ -152,14 +181,15 @@ class Blueprint(Functions):
             (event.direction, event.terminal, event.jump is None)
             for event in (*self.events, *(self.rest.events if self.rest else ()))
         ]
-        form = problem.kind, problem.mass, self.form.velocities, self.form.hidden
+        form = problem.kind, problem.mass, self.form.velocities, self.form.hidden, self.form.has_branches
         state, names = (str(self.state_tree), self._shapes), [self.operations(a) for a in ("roots", "risky")]
-        settings = problem.objective is None, self.endless, self._is_free, list(self._located)
+        settings = problem.objective is None, self.endless, self._is_free
+        switches = {name: [node.outputs for node in f.kinds] for name, f in self._located.items()}
         hazards = [search.facts() for search in (self._hazards | self._rest_hazards).values()]
-        return digest(functions, form, state, events, names, settings, hazards)
+        return digest(functions, form, state, events, names, settings, switches, hazards)
 
     def _with_own_arrays(self, constants: Sequence[Any]) -> Model:
-        return self._as_written([*constants, *self._packed], 0.0)
+        return self._as_written([*constants, *self._packed], None)
 
     def _arguments(self, others: Any, p: Array) -> tuple[Sequence[Any], Sequence[Any]]:
         size = self.layout.size
@@ -188,7 +218,7 @@ class Blueprint(Functions):
             rhs=binding.function("rhs"),
             x0=lambda p: jnp.asarray(join(jax.tree.leaves(x0(p)))),
             span=binding.function("t_span", jit=False),
-            breakpoints=binding.function("breakpoints", jit=False),
+            breakpoints=binding.breakpoints,
             times=binding.function("times", jit=False),
             integrand=binding.function("Integral") if "Integral" in self.traced else None,
             pointwise=binding.function("the objective"),
@@ -202,6 +232,7 @@ class Blueprint(Functions):
             user_p=lambda p: self.layout.rebuild(p[:size], others[: len(self.held)]),
             endless=self.endless,
             hazards=binding.hazards(self._hazards),
+            has_jacobian=self._has_jacobian("rhs"),
         )
         return dataclasses.replace(model, before=self._before(model, binding))
 

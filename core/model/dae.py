@@ -40,6 +40,7 @@ class Form:
     hidden: np.ndarray | None = None
     """The rows of index 2."""
     keeps_pattern: bool = True
+    has_branches: bool = False
 
     def apply(self, model: Model) -> Model:
         """The semi-explicit form of the model as written."""
@@ -93,12 +94,17 @@ class Form:
             conditions=lambda t, x, p: written.conditions(t, out(x), p),
             jump=jump,
             visible=out,
+            has_branches=self.has_branches,
             before=model.before and self.apply(model.before),
         )
 
 
 def analyse(
-    problem: Problem, n: int, bind: Callable[[Sequence[Array]], Model], arguments: tuple[Any, ...]
+    problem: Problem,
+    n: int,
+    bind: Callable[[Sequence[Array]], Model],
+    arguments: tuple[Any, ...],
+    has_jacobian: bool,
 ) -> Form:
     """The form of a problem of `n` states. `arguments` are the shapes of t, p and the constants."""
     if problem.kind == "implicit":
@@ -112,7 +118,20 @@ def analyse(
         return form.apply(bind(constants)).rhs(t, x, p)
 
     hidden = _rows_of_index_two(_pattern(rhs, len(form.mass), arguments), form.mass == 0)
-    return dataclasses.replace(form, hidden=hidden, keeps_pattern=False) if hidden.any() else form
+    if hidden.any():
+        form = dataclasses.replace(form, hidden=hidden, keeps_pattern=False)
+    algebraic = form.mass == 0
+
+    def slopes(x: Array, direction: Array, *others: Array) -> Array:
+        def equations(unknowns: Array) -> Array:
+            return rhs(x.at[np.flatnonzero(algebraic)].set(unknowns), *others)
+
+        return jnp.asarray(jax.jvp(equations, (x[algebraic],), (direction,))[1])
+
+    if problem.switches == "ignore" or not has_jacobian:
+        return form
+    bends = _pattern(slopes, len(algebraic), (jax.ShapeDtypeStruct((algebraic.sum(),), float), *arguments))
+    return dataclasses.replace(form, has_branches=bool(bends[algebraic][:, algebraic].sum()))
 
 
 def _pattern(function: Callable[..., Array], n: int, arguments: tuple[Any, ...]) -> Any:

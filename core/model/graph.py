@@ -46,9 +46,9 @@ class Node:
         name = (self.origin.function or self.op).strip("_")
         return _SPELLED.get(name, name)
 
-    def named(self) -> str:
+    def named(self, name: str | None = None) -> str:
         """For a message: the operation, and the user's line."""
-        source, name = self.origin.source, self.name
+        source, name = self.origin.source, name or self.name
         place = source and source_info_util.summarize(source).replace("\\", "/").rpartition("/")[2]
         return f"{name} at {':'.join(place.partition(' ')[0].split(':')[:2])}" if place else name
 

@@ -9,7 +9,6 @@ Each is therefore given a gauge, a cheap function of t, x and p that the integra
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from jax import Array
 
 from odesens.core.model.graph import Graph, Interpreter, Node, is_real
 from odesens.core.model.reading import is_even
-from odesens.core.model.smoothness import SMOOTH_FUNCTIONS, Form, Gauge, entry
+from odesens.core.model.smoothness import FUNCTIONS, Form, Gauge, entry, is_stepwise
 from odesens.core.model.tracing import Traced
 
 _KEEP_ZEROS = {"neg", "abs", "square", "broadcast_in_dim", "reshape", "squeeze", "convert_element_type"}
@@ -46,9 +45,11 @@ class HazardSearch:
         self._reader, self._located = traced.reader, set(located)
         self._graph = graph = traced.graph._replace(nodes=tuple(_inlined(traced.nodes)))
         self._made = {v: node for node in graph.nodes for v in node.outputs}
-        self._changing = graph.downstream(graph.inputs[-count:], self._is_constant_in_pieces)
+        self._changing = graph.downstream(
+            graph.inputs[-count:], lambda n: is_stepwise(n, traced.reader.shapes)
+        )
         self._turning = graph.downstream(v for n in graph.nodes if self._turns(n) for v in n.outputs)
-        self._foreign = graph.downstream(v for n in graph.nodes if _leaves_jax(n) for v in n.outputs)
+        self._foreign = graph.downstream(v for n in graph.nodes if leaves_jax(n) for v in n.outputs)
         self._positive = self._positive_values()
         self.found: dict[str, list[_Watched]] = {"poles": [], "layers": [], "dips": []}
         for node in graph.nodes:
@@ -112,10 +113,6 @@ class HazardSearch:
         else:
             yield value
 
-    def _is_constant_in_pieces(self, node: Node) -> bool:
-        inexact = any(jnp.issubdtype(self._reader.shapes[v].dtype, jnp.inexact) for v in node.outputs)
-        return not inexact or entry(node.op).form is Form.STAIRCASE
-
     def _turns(self, node: Node) -> bool:
         """A product with a constant has no minimum that its other factor lacks."""
         moving = sum(v in self._changing for v in node.inputs)
@@ -156,20 +153,18 @@ def _nearness(x: Any) -> Any:
     return 4 + jnp.abs(x)
 
 
-def _leaves_jax(node: Node) -> bool:
-    """A gauge is differentiated, and must be cheap, so none may be computed by a callback."""
+def leaves_jax(node: Node) -> bool:
+    """Return whether the node holds a callback. No gauge comes from one, since gauges are differentiated."""
     return any(entry(inner.op).form is Form.FOREIGN for inner in Graph((), (node,), ()).walk())
 
 
 def _inlined(nodes: Iterable[Node], names: dict[int, int] | None = None) -> Iterator[Node]:
-    """Yield the nodes, with those of each function that has its own derivative rule before its call."""
-    rename = functools.partial(map, lambda v: (names or {}).get(v, v))
+    """Yield the nodes, with those of the functions and branches that each runs before it. Loops stay closed."""
     for node in nodes:
-        node = dataclasses.replace(node, inputs=tuple(rename(node.inputs))) if names else node
-        if (
-            node.op in ("call", "rule", "rule_without_tangent")
-            and node.origin.function not in SMOOTH_FUNCTIONS
-        ):
-            body: Graph = node.parts[0]
-            yield from _inlined(body.nodes, dict(zip(body.inputs, node.inputs, strict=True)))
+        if names:
+            node = dataclasses.replace(node, inputs=tuple(names.get(v, v) for v in node.inputs))
+        if node.op not in ("while", "scan", "table") and FUNCTIONS.get(node.name, True):
+            for body in node.parts if node.op == "cond" else node.parts[:1]:
+                arguments = node.inputs[node.op == "cond" :]
+                yield from _inlined(body.nodes, dict(zip(body.inputs, arguments, strict=True)))
         yield node

@@ -11,7 +11,6 @@ from odesens.core.model.singular import Safe, Singularities, exponent_of
 from odesens.core.model.switches import Gauges, Kind
 
 COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "lt_to": -1, "le_to": -1}
-KINKS = {"max", "min", "abs"}
 CELLS: dict[str, Callable[[Any], tuple[Any, Any]]] = {
     "floor": lambda k: (k, k + 1),
     "ceil": lambda k: (k - 1, k),
@@ -34,8 +33,7 @@ class Held(Safe):
     ) -> None:
         super().__init__(singular, stand_in)
         self.kinds, self.modes, self.changing, self.loose = kinds, modes, changing, loose
-        self.gauges: list[Callable[[], Gauges]] = []
-        self.outlasted = jnp.zeros((), bool)
+        self.gauges: dict[Node, Callable[[], Gauges]] = {}
         self._has_powers = any(node.op == "pow" for node in kinds)
 
     def evaluate(self, node: Node, args: list[Any]) -> Sequence[Any]:
@@ -47,19 +45,25 @@ class Held(Safe):
         if kind is Kind.LANDMARK:
             gap = {"sin": jnp.cos, "cos": jnp.sin}.get(node.op, jnp.asarray)(args[0])
             one = jnp.ones(gap.size)
-            self.gauges.append(lambda: Gauges(jnp.abs(gap).astype(float).ravel(), one, one, one))
+            self.gauges[node] = lambda: Gauges(jnp.abs(gap).astype(float).ravel(), one, one, one)
             return super().evaluate(node, args)
-        if kind is Kind.JUMP:
+        if kind is Kind.EQUALITY:
+            return [self._equality(node, args)]
+        if node.op in COMPARISONS:
             gap = COMPARISONS[node.op] * (args[0] - args[1])
             return [self._side(node, gap, super().evaluate(node, args)[0])]
         if kind is Kind.ROOT:
             n = exponent_of(node, args)
-            if node.op == "pow":  # A negative base has no derivative in the exponent, even a whole one.
-                args = [args[0], jnp.where(self.outlasted & (args[0] < 0), n, args[1])]
             regular = (n >= 2) | (n == 1) | (n <= 0)
             gap = jnp.where(regular, jnp.inf, args[0])
             stand_in = jnp.where(self.modes[node].reshape(gap.shape) < 0, 0.0, self.stand_in)
-            return [self.root(node, args, stand_in, self._side(node, gap, gap > 0) | regular)]
+            flowing = self._side(node, gap, gap > 0) | regular
+            if not self.has_moving_exponent(node):
+                return [self.root(node, args, stand_in, flowing)]
+            # Beyond its switch a base may be negative, and has no derivative in the exponent, even a whole one.
+            beyond = self.outlasted & (args[0] < 0)
+            value = self.root(node, [jnp.where(beyond, 1.0, args[0]), args[1]], stand_in, flowing)
+            return [jnp.where(beyond, jnp.where(beyond, args[0], 1.0) ** n, value)]
         if node.op == "abs":
             return [jnp.where(self._side(node, args[0], args[0] >= 0), args[0], -args[0])]
         # At a tie a guard lets its state through, which is the side on which the model is meant to run.
@@ -78,8 +82,15 @@ class Held(Safe):
             parts = jnp.where(side, gap, -gap), side, ~side, written
             return Gauges(*(jnp.asarray(part, float).ravel() for part in parts))
 
-        self.gauges.append(gauges)
+        self.gauges[node] = gauges
         return side
+
+    def _equality(self, node: Node, args: list[Any]) -> Array:
+        equal = args[0] == args[1]
+        mode = self.modes[node].reshape(jnp.shape(equal))
+        parts = jnp.inf + (args[0] - args[1]), mode, mode, equal
+        self.gauges[node] = lambda: Gauges(*(jnp.asarray(part, float).ravel() for part in parts))
+        return jnp.logical_xor(equal & jnp.isnan(mode), node.op == "ne")
 
     def _stair(self, node: Node, args: list[Any]) -> Array:
         result = self.singular.reader.shapes[node.outputs[0]]
@@ -99,5 +110,5 @@ class Held(Safe):
             pairs = (x - low, high - x), (mode, mode), (mode - 1, mode + 1), (written, written)
             return Gauges(*(jnp.stack(pair).astype(float).ravel() for pair in pairs))
 
-        self.gauges.append(gauges)
+        self.gauges[node] = gauges
         return mode.astype(result.dtype)

@@ -8,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from odesens.core.model.graph import Graph, Interpreter, Node, is_real
-from odesens.core.model.holding import CELLS, COMPARISONS, KINKS, Held
+from odesens.core.model.graph import Graph, Node, is_real
+from odesens.core.model.holding import Held
 from odesens.core.model.reading import is_even
-from odesens.core.model.singular import LIMITED
+from odesens.core.model.singular import Plain
+from odesens.core.model.smoothness import Form, entry, is_nan_test, is_piecewise, is_stepwise
 from odesens.core.model.switches import Gauges, Kind
 from odesens.core.model.tracing import Traced
 
 _NARROWING = {"exp", "exp2", "logistic", "tanh", "erf", "erfc", "pow", "integer_pow", "div"}
 _FACTORS = {"mul", "neg", "broadcast_in_dim", "reshape", "squeeze", "slice", "integer_pow", "square"}
+_KINDS = {Form.COMPARISON: Kind.JUMP, Form.KINK: Kind.KINK, Form.STAIRCASE: Kind.STAIR}
 _DIVIDING = {"div", "log", "rsqrt", "integer_pow"}
 
 
@@ -26,27 +28,44 @@ def felt_in(graph: Graph) -> set[int]:
 
 
 class Located:
-    """The switches of one traced function, whose last `states` inputs are states and follow t."""
+    """The switches of one traced function, whose last `states` inputs are states and follow t.
+
+    Attributes:
+        changing, stateful, moved: The values that vary, between switches, with t or x; with x; and with p.
+        onsets: The switches at which a power may set in.
+    """
 
     def __init__(self, traced: Traced, states: int) -> None:
         self.traced, graph = traced, traced.graph
-        self._shapes = traced.reader.shapes
+        self._shapes, self.time = traced.reader.shapes, graph.inputs[-states - 1]
         self.changing = graph.downstream(graph.inputs[-states - 1 :], self.is_stepwise)
-        self._stateful = graph.downstream(graph.inputs[-states:], self.is_stepwise)
+        self.stateful = graph.downstream(graph.inputs[-states:], self.is_stepwise)
+        self.moved = graph.downstream([graph.inputs[0], *traced.places], self.is_stepwise)
         self.felt = felt_in(graph)
         self.kinds = {node: kind for node in graph.nodes if (kind := self._kind(node)) is not None}
         self.falls_back = False
+        self.onsets: tuple[Node, ...] = ()
 
     def complete(self) -> None:
-        """Adds the roots, and notes whether a held mode may outlast the domain of some operation."""
+        """Add the roots and the tests of equality, and note whether a held mode may outlast some domain.
+
+        A kink that such a test reads is a jump of the model, as in the derivative of a maximum.
+        """
         graph, singular = self.traced.graph, self.traced.singular
+        equalities = [node for node in graph.nodes if self._tests_equality(node)]
+        tested = graph.upstream((v for node in equalities for v in node.inputs), self.is_stepwise)
+        for node in (node for node, kind in self.kinds.items() if kind is Kind.KINK):
+            self.kinds[node] = Kind.JUMP if node.outputs[0] in tested else Kind.KINK
+        self.kinds |= dict.fromkeys(equalities, Kind.EQUALITY)
         switched = graph.downstream(node.outputs[0] for node in self.kinds)
         choices = [
             n for n in graph.nodes if n in self.kinds or (n.op == "select_n" and n.inputs[0] in switched)
         ]
         linked = switched | graph.upstream(v for node in choices for v in node.inputs)
-        limited = (n for n in singular.risky if n.op in LIMITED and not self.changing.isdisjoint(n.inputs))
-        self.falls_back = any(node.outputs[0] in linked for node in limited)
+        limited = (n for n in singular.risky if equalities or entry(n.op).domain)
+        self.falls_back = any(
+            n.outputs[0] in linked and not self.changing.isdisjoint(n.inputs) for n in limited
+        )
         kinds = (
             dict.fromkeys(self._landmarks(), Kind.LANDMARK)
             | dict.fromkeys(self._roots(switched), Kind.ROOT)
@@ -55,13 +74,21 @@ class Located:
         self.kinds = {node: kinds[node] for node in graph.nodes if node in kinds}
         if self.falls_back:
             singular.gate(graph, graph.outputs)
+            # A power needs to know whether any comparison is held beyond its threshold, so those come first.
+            first = graph.upstream(n.outputs[0] for n, kind in self.kinds.items() if kind is not Kind.ROOT)
+            self.traced.nodes = tuple(sorted(self.traced.nodes, key=lambda n: first.isdisjoint(n.outputs)))
+
+    def _tests_equality(self, node: Node) -> bool:
+        constants = [self.traced.reader.constants.get(v) for v in node.inputs]
+        infinite = any(isinstance(c, np.ndarray) and not np.isfinite(c).any() for c in constants)
+        return node.op in ("eq", "ne") and self._varies(node) and not (infinite or is_nan_test(node))
 
     def _roots(self, switched: set[int]) -> list[Node]:
         """Those of the state or of a switch, but no factor of a divisor: that must not be turned off."""
         graph, singular = self.traced.graph, self.traced.singular
         divisors = [node.inputs[-1] for node in singular.risky if node.op in _DIVIDING]
         factors = graph.upstream(divisors, lambda node: node.op not in _FACTORS)
-        bases = self._stateful | (switched & self.changing)
+        bases = self.stateful | (switched & self.changing)
         return [node for node in singular.roots if node.inputs[0] in bases and node.outputs[0] not in factors]
 
     def _landmarks(self) -> Iterator[Node]:
@@ -71,7 +98,7 @@ class Located:
         narrowing = [n for n in graph.nodes if n.op in _NARROWING and n.outputs[0] in compared]
         divisors = [node.inputs[-1] for node in narrowing if node.op == "div"]
         inside = graph.upstream([*divisors, *(node.inputs[0] for node in narrowing if node.op != "div")])
-        timed = (inside & self.changing) - self._stateful
+        timed = (inside & self.changing) - self.stateful
         for node in graph.nodes:
             peaks = node.op in ("sin", "cos") or (
                 is_even(node.op, node.params, node.inputs) and node.op != "dot_general"
@@ -83,17 +110,11 @@ class Located:
         """The number of a switch's margins."""
         return math.prod(self._shapes[node.outputs[0]].shape) * (2 if self.kinds[node] is Kind.STAIR else 1)
 
-    def layout(self) -> Iterator[tuple[Kind, bool, bool, int]]:
-        """For each switch: its kind, whether it reads the state, whether p, and its size."""
-        graph = self.traced.graph
-        moved = graph.downstream([graph.inputs[0], *self.traced.places], self.is_stepwise)
+    def layout(self) -> Iterator[tuple[Kind, bool, bool, bool, int]]:
+        """Yield for each switch its kind, whether it reads the state, whether p, whether it is an onset, and its size."""
         for node, kind in self.kinds.items():
-            yield (
-                kind,
-                not self._stateful.isdisjoint(node.inputs),
-                not moved.isdisjoint(node.inputs),
-                self.size(node),
-            )
+            state, p = (not values.isdisjoint(node.inputs) for values in (self.stateful, self.moved))
+            yield kind, state, p, node in self.onsets, self.size(node)
 
     def knots(self) -> int:
         """How many entries its tables have."""
@@ -104,7 +125,7 @@ class Located:
         held = self.traced(dict(values), self._held(modes, stand_in, False))
         if not self.falls_back:
             return held
-        written = self.traced(lax.stop_gradient(values), Interpreter())
+        written = self.traced(lax.stop_gradient(values), Plain(self.traced.singular, stand_in))
         return jnp.where(jnp.isfinite(held), held, written)
 
     def gauges(self, values: dict[int, Any], modes: Array, stand_in: Any, loose: bool) -> list[Gauges]:
@@ -112,7 +133,7 @@ class Located:
         interpreter = self._held(modes, stand_in, loose)
         needed = set(self.traced.graph.needed_for(node.outputs[0] for node in self.kinds))
         interpreter.fill((node for node in self.traced.nodes if node in needed), values)
-        return [gauge() for gauge in interpreter.gauges]
+        return [interpreter.gauges[node]() for node in self.kinds]
 
     def _held(self, modes: Array, stand_in: Any, loose: bool) -> Held:
         ends = np.cumsum([0, *map(self.size, self.kinds)])
@@ -121,29 +142,28 @@ class Located:
 
     def is_stepwise(self, node: Node) -> bool:
         """Whether its result stands still between switches."""
-        return node.op in ("floor", "ceil", "round") or not any(
-            jnp.issubdtype(self._shapes[v].dtype, jnp.inexact) for v in node.outputs
-        )
+        return is_stepwise(node, self._shapes)
+
+    def _varies(self, node: Node) -> bool:
+        reads = any(v in self.changing and is_real(self._shapes[v]) for v in node.inputs)
+        return reads and bool(node.outputs) and self._shapes[node.outputs[0]].size > 0
 
     def _kind(self, node: Node) -> Kind | None:
-        if not any(v in self.changing and is_real(self._shapes[v]) for v in node.inputs):
+        if not self._varies(node):
             return None
-        if not node.outputs or not self._shapes[node.outputs[0]].size:
-            return None
-        if node.op in KINKS:
-            return Kind.KINK if node.outputs[0] in self.felt else None
-        if node.op == "convert_element_type" and self._shapes[node.outputs[0]].dtype.kind not in "iu":
-            return None
-        return Kind.JUMP if node.op in COMPARISONS else Kind.STAIR if node.op in (*CELLS, "table") else None
+        if node.op == "table" or (node.op == "convert_element_type" and is_piecewise(node, self._shapes)):
+            return Kind.STAIR
+        kind = _KINDS.get(entry(node.op).form)
+        return None if kind is Kind.KINK and node.outputs[0] not in self.felt else kind
 
 
-def describe(located: Sequence[Located]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The first four fields of `Switches`, for these functions in turn."""
-    kinds, states, moved, sizes = map(
+def describe(located: Sequence[Located]) -> tuple[Any, Any, Any, Any, Any]:
+    """The first five fields of `Switches`, for these functions in turn."""
+    kinds, states, moved, onsets, sizes = map(
         np.array, zip(*(row for f in located for row in f.layout()), strict=True)
     )
     edges = [
         np.roll(np.arange(n), n // 2 * (kind == Kind.STAIR)) for kind, n in zip(kinds, sizes, strict=True)
     ]
     partner = np.concatenate(edges) + np.repeat(np.cumsum(sizes) - sizes, sizes)
-    return kinds.repeat(sizes), states.repeat(sizes), moved.repeat(sizes), partner
+    return kinds.repeat(sizes), states.repeat(sizes), moved.repeat(sizes), onsets.repeat(sizes), partner

@@ -71,6 +71,10 @@ class Model:
     touchy: "Model | None" = None
     """The same, but NaN wherever it meets a root of zero; None if it has no roots."""
     hazards: Hazards | None = None
+    has_branches: bool = False
+    """Whether the algebraic equations are nonlinear in the algebraic variables, and so may have several roots."""
+    has_jacobian: bool = True
+    """False if JAX may be unable to differentiate `rhs`, as through a callback."""
 
     @property
     def poles(self) -> StateFunction | None:
@@ -88,6 +92,11 @@ class Model:
     def has_events(self) -> bool:
         """Whether anything may happen between steps: an event of either kind, or a switch."""
         return bool(self.events) or self.doses is not None or self.switches is not None
+
+    @property
+    def has_onsets(self) -> bool:
+        """Whether a power sets in at a time that p moves."""
+        return self.switches is not None and bool(self.switches.on_a_knot.any())
 
     @property
     def n(self) -> int:

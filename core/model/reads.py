@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.extend import core
+from jax.extend import core, source_info_util
 
 from odesens.core.arrays import structure
 from odesens.core.objectives import Sampled
@@ -164,6 +164,9 @@ def _select(equation: Any, numbers: np.ndarray, indices: list[Any]) -> list[np.n
         ]
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return [numbers.reshape(equation.outvars[0].aval.shape)]
+    if name == "gather":  # An index out of range gives NaN, and is left for the tracing's own check too.
+        filling = {"mode": jax.lax.GatherScatterMode.FILL_OR_DROP, "fill_value": np.nan}
+        equation = equation.replace(params=params | filling)
     return _now(equation, [numbers.astype(float), *indices])
 
 
@@ -174,5 +177,6 @@ def _now(equation: Any, inputs: Sequence[Any]) -> list[np.ndarray]:
 
 def _apply(equation: Any, inputs: Sequence[Any]) -> list[Any]:
     params = equation.primitive.get_bind_params(equation.params)
-    found = equation.primitive.bind(*inputs, **params)
+    with source_info_util.user_context(equation.source_info.traceback):  # The user's line stays its origin.
+        found = equation.primitive.bind(*inputs, **params)
     return list(found) if equation.primitive.multiple_results else [found]

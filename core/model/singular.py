@@ -17,17 +17,10 @@ from jax import Array, lax
 
 from odesens.core.model.graph import Graph, Interpreter, Node, is_real
 from odesens.core.model.reading import Reader
+from odesens.core.model.smoothness import Form, entry
 
 _ZERO = 1e-100
 """Below this, the derivatives of a power overflow."""
-_EXPONENTS = {"sqrt": 1 / 2, "cbrt": 1 / 3}
-LIMITED = {"sqrt", "rsqrt", "pow", "log", "log1p", "acos", "asin", "acosh", "atanh"}
-"""Operations that give NaN outside an interval."""
-_UNBOUNDED = {"div", "exp", "exp2", "expm1", "sinh", "cosh", "lgamma", "digamma"}
-_NONLINEAR = LIMITED | _UNBOUNDED | {
-    "mul", "integer_pow", "square", "cbrt", "sin", "cos", "tan", "tanh", "logistic", "atan", "atan2", "asinh",
-    "erf", "erfc", "abs",
-}  # fmt: skip
 
 
 class Singularities:
@@ -55,13 +48,14 @@ class Singularities:
         cone = graph.upstream(values)
         if not everything:
             cone &= graph.downstream(node.outputs[0] for node in self.risky)
-        self.gated |= {
-            n for n in graph.nodes if n.op in _NONLINEAR and n in self._real and n.outputs[0] in cone
-        }
+        nonlinear = (
+            n for n in graph.nodes if entry(n.op).form is Form.ELEMENTWISE or n.op in ("abs", "atan2")
+        )
+        self.gated |= {node for node in nonlinear if node in self._real and node.outputs[0] in cone}
 
     def _is_root(self, node: Node) -> bool:
         if node.op != "pow" or node.inputs[0] not in self.reader.active:
-            return node.op in _EXPONENTS
+            return entry(node.op).exponent is not None
         exponent, shape = self.reader.constants.get(node.inputs[1]), self.reader.shapes[node.inputs[1]]
         known = isinstance(exponent, np.ndarray) and not shape.shape
         return is_real(shape) and not (known and not 0 < exponent < 2)  # type: ignore[operator]
@@ -70,26 +64,34 @@ class Singularities:
         if node.op == "div":
             plain = node.inputs[1] not in self.reader.active and not self.reader.shapes[node.inputs[1]].shape
             return not plain and node.origin.function != "_interp"
-        return node.op in LIMITED | _UNBOUNDED or (node.op == "integer_pow" and node.params["y"] < 0)
+        if node.op == "integer_pow":
+            return bool(node.params["y"] < 0)
+        return entry(node.op).domain is not None or entry(node.op).overflows
 
 
 def exponent_of(node: Node, args: Sequence[Any]) -> Any:
     """Of one of the `roots`."""
-    return lax.stop_gradient(args[1]) if node.op == "pow" else _EXPONENTS[node.op]
+    return lax.stop_gradient(args[1]) if node.op == "pow" else entry(node.op).exponent
 
 
 class Safe(Interpreter):
-    """Runs a graph with the same values, and with derivatives wherever they exist."""
+    """Runs a graph with the same values, and with derivatives wherever they exist.
 
-    def __init__(self, singular: Singularities, stand_in: Any = 0.0) -> None:
-        self.singular, self.stand_in = singular, stand_in
+    A `stand_in` of None says that no derivative in p will be taken.
+    """
+
+    def __init__(self, singular: Singularities, stand_in: Any = None) -> None:
+        self.singular, self.stand_in = singular, 0.0 if stand_in is None else stand_in
+        self.outlasted: Any = np.False_
+        """Whether some switch is held beyond its threshold."""
+        self._differentiated = stand_in is not None
         self._roots = set(singular.roots)
 
     def apply(self, node: Node, args: list[Any]) -> Sequence[Any]:
         if node not in self.singular.gated:
             return self.evaluate(node, args)
         held = [lax.stop_gradient(a) for a in args]
-        (value,) = Interpreter.apply(self, node, held)
+        (value,) = self.plainly(node, held)
         finite = jnp.isfinite(value)
         for a in held:
             finite &= jnp.isfinite(a)
@@ -98,6 +100,20 @@ class Safe(Interpreter):
             jnp.where(finite, a, b) if moves else a for a, b, moves in zip(args, held, moving, strict=True)
         ]
         return [jnp.where(finite, self.evaluate(node, gated)[0], value)]
+
+    def plainly(self, node: Node, args: list[Any]) -> Sequence[Any]:
+        """Return a node's outputs as written, but NaN for a negative base under an exponent that p moves.
+
+        Its value is finite if the exponent happens to be whole, but not its derivative.
+        """
+        outputs = Interpreter.apply(self, node, args)
+        if self._differentiated and self.has_moving_exponent(node):
+            return [jnp.where((args[0] < 0) & ~self.outlasted, jnp.nan, outputs[0])]
+        return outputs
+
+    def has_moving_exponent(self, node: Node) -> bool:
+        """Return whether the node is one of the roots, with an exponent that depends on p."""
+        return node.op == "pow" and node in self._roots and node.inputs[1] in self.singular.reader.active
 
     def evaluate(self, node: Node, args: list[Any]) -> Sequence[Any]:
         """One node's outputs, with no gate."""
@@ -114,3 +130,10 @@ class Safe(Interpreter):
         small = jnp.where(zero, x, 0.0)
         near = jnp.where(zero, small * (first + second * small), 0.0)
         return jnp.where(regular, value, near.astype(value.dtype))
+
+
+class Plain(Safe):
+    """Runs a graph for its values alone."""
+
+    def apply(self, node: Node, args: list[Any]) -> Sequence[Any]:
+        return self.plainly(node, args)

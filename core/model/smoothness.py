@@ -126,14 +126,12 @@ _ROWS: dict[str, Primitive] = {
 }
 TABLE = {name: entry for names, entry in _ROWS.items() for name in names.split()}
 
-SMOOTH_FUNCTIONS = frozenset(
-    ["expm", "expm_frechet", "sqrtm", "solve", "_solve", "inv", "det", "_det", "slogdet", "_slogdet", "pinv", "_pinv", "lstsq", "_lstsq", "lu_factor", "_lu", "cho_factor", "cg", "gmres", "bicgstab", "customroot", "customlinearsolve", "sinc", "_sinc_maclaurin", "i0", "_i0", "i1", "ndtr", "log_ndtr", "ndtri", "erfcx", "expi", "expn", "exp1", "spence", "_spence", "bessel_jn", "hyp1f1", "hyp2f1", "poch", "betaln", "gamma", "zeta", "sici", "fresnel", "dawsn", "owens_t", "wofz", "xlogy", "xlog1py", "logit"]
-)
-"""JAX's functions that compare or iterate only to choose among formulas for one smooth function."""
-STEEP_FUNCTIONS = frozenset(
-    ["hypot", "softplus", "log_sigmoid", "mish", "logaddexp", "_logaddexp", "logaddexp2", "_logaddexp2", "_softmax", "logsumexp"]
-)
-"""These are smooth too, but may turn as sharply as a kink."""
+_SPECIAL = """expm expm_frechet sqrtm solve inv det slogdet pinv lstsq lu lu_factor cho_factor cg gmres bicgstab
+    customroot customlinearsolve sinc sinc_maclaurin i0 i1 ndtri erfcx expi expn exp1 spence bessel_jn hyp1f1
+    hyp2f1 poch betaln gamma zeta sici fresnel dawsn owens_t wofz xlogy xlog1py logit angle_near"""
+_STEEP = "hypot softplus log_sigmoid mish logaddexp logaddexp2 softmax log_softmax logsumexp ndtr log_ndtr"
+FUNCTIONS = dict.fromkeys(_SPECIAL.split(), False) | dict.fromkeys(_STEEP.split(), True)
+"""JAX's smooth functions that compare or iterate inside, each with whether it can turn as sharply as a kink."""
 _UNKNOWN = Primitive(Form.UNLOCATED)
 _PIECEWISE = (Form.COMPARISON, Form.KINK, Form.STAIRCASE, Form.COMPOSITE, Form.UNLOCATED)
 
@@ -145,7 +143,7 @@ def entry(op: str) -> Primitive:
 
 def is_smooth_function(name: str | None) -> bool:
     """Return whether the function of JAX's with this name is smooth, whatever it is made of."""
-    return name in SMOOTH_FUNCTIONS or name in STEEP_FUNCTIONS
+    return (name or "").strip("_") in FUNCTIONS
 
 
 def is_piecewise(node: Node, shapes: Any) -> bool:
@@ -155,3 +153,14 @@ def is_piecewise(node: Node, shapes: Any) -> bool:
     if any(shapes[v].dtype.kind == "c" for v in node.inputs) and entry(node.op).form is not Form.LINEAR:
         return entry(node.op).cut or (node.op != "abs" and entry(node.op).form in _PIECEWISE)
     return entry(node.op).form in _PIECEWISE
+
+
+def is_nan_test(node: Node) -> bool:
+    """Return whether the node tests for NaN, which `isnan` does by x != x, or for any value that is not finite."""
+    return node.op == "is_finite" or (node.op in ("eq", "ne") and node.inputs[0] == node.inputs[1])
+
+
+def is_stepwise(node: Node, shapes: Any) -> bool:
+    """Return whether the node's result stands still between switches."""
+    inexact = any(jnp.issubdtype(shapes[v].dtype, jnp.inexact) for v in node.outputs)
+    return not inexact or entry(node.op).form is Form.STAIRCASE

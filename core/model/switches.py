@@ -27,6 +27,10 @@ class Kind(IntEnum):
     STAIR = 3
     LANDMARK = 4
     """Nothing. It marks a peak of a narrow function of t, which the scan then closes in on."""
+    EQUALITY = 5
+    """Nothing, but it tests two values for equality. Unless they stay equal along the flow, it is held false,
+    since a step ends exactly where the two sides of a switch are equal. Its margin is infinite, and has the
+    rate of their difference."""
 
 
 class Gauges(NamedTuple):
@@ -44,6 +48,8 @@ class Switches(NamedTuple):
     kinds: np.ndarray
     reads_state: np.ndarray
     reads_p: np.ndarray
+    on_a_knot: np.ndarray
+    """Whether a power sets in there, so that a knot of the mesh moves with it."""
     partner: np.ndarray
     """The other edge of a staircase; for any other margin, itself."""
     gauges: Callable[..., Gauges]

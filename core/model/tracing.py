@@ -92,7 +92,7 @@ class Traced:
         values = interpreter.fill(self.nodes, values)
         return structure(self.shapes).unflatten([jnp.asarray(values[v]) for v in self.graph.outputs])
 
-    def safely(self, values: dict[int, Any], stand_in: Any = 0.0) -> Any:
+    def safely(self, values: dict[int, Any], stand_in: Any = None) -> Any:
         """Its results as written, with derivatives wherever they exist."""
         return self(values, Safe(self.singular, stand_in))
 

@@ -1,23 +1,26 @@
-"""Reads a model so that each comparison on t or x shows as a node of one of a few plain kinds."""
+"""Reads a model so that each jump or kink in t or x shows as a comparison, an extremum of two, or a staircase."""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 
+from odesens.core.model import rewrites
 from odesens.core.model.graph import Graph, Node, Origin, is_real
 from odesens.core.model.reading import Reader, body_of, jax_function
+from odesens.core.model.smoothness import TABLE, Form, is_smooth_function
 
 _LONGEST_TOURNAMENT = 32
 """The maximum of more entries than this would switch at every overtaking among the losers too."""
-_SMOOTH = {"hypot", "sinc"}
-_SHOWN_IN_BRANCHES = {
-    "lt", "le", "gt", "ge", "max", "min", "abs", "sign", "clamp", "floor", "ceil", "round", "rem",
-    "reduce_max", "reduce_min", "sqrt", "pow", "log", "convert_element_type", "call_hi_primitive",
+_LOCATABLE = (Form.COMPARISON, Form.KINK, Form.STAIRCASE, Form.COMPOSITE)
+_SHOWN_IN_BRANCHES = {name for name, entry in TABLE.items() if entry.form in _LOCATABLE} | {
+    "sqrt", "pow", "log", "convert_element_type", "call_hi_primitive",
 }  # fmt: skip
 
 
@@ -32,6 +35,16 @@ def _tournament(pick: Callable[[Any, Any], Any], x: Any, axes: Sequence[int], **
     while (half := len(rows) // 2) > 0:
         rows = jnp.concatenate([pick(rows[:half], rows[half : 2 * half]), rows[2 * half :]])
     return rows[0]
+
+
+def _middle_of_quadrant(y: Any, x: Any) -> Any:
+    return jnp.where(y >= 0, 1, -1) * jnp.where(x < 0, 0.75 * np.pi, 0.25 * np.pi)
+
+
+def _angle_near(y: Any, x: Any, middle: Any) -> Any:
+    """Return arctan2(y, x), continued smoothly for an eighth of a turn beyond the quadrant with this middle."""
+    angle = lax.atan2(y, x)
+    return angle + np.pi * jnp.round((middle - angle) / np.pi).astype(angle.dtype)
 
 
 _FUNCTIONS: dict[str | None, Callable[..., Any]] = {
@@ -59,16 +72,18 @@ def _operations(program: Any) -> set[str]:
 
 
 class Unfolder(Reader):
-    """For a function whose last `count` inputs are t and the states.
+    """The reader of a function whose last `count` inputs are t and the states.
 
     Attributes:
         changing: The values that depend on those.
+        made: The node that makes each value.
     """
 
     def __init__(self, count: int) -> None:
         super().__init__()
         self.changing: set[int] = set()
-        self._count, self._depth = count, 0
+        self.made: dict[int, Node] = {}
+        self._count, self._depth, self._simplifying = count, 0, False
 
     def graph(self, program: Any, active: Sequence[bool] = (), origin: Origin | None = None) -> Graph:
         if not self._depth:
@@ -81,6 +96,7 @@ class Unfolder(Reader):
 
     def add(self, node: Node, equation: Any, nodes: list[Node]) -> tuple[int, ...]:
         outputs = super().add(node, equation, nodes)
+        self.made.update(dict.fromkeys(outputs, nodes[-1]))
         if not self.changing.isdisjoint(node.inputs):
             self.changing.update(outputs)
         return outputs
@@ -92,20 +108,42 @@ class Unfolder(Reader):
         if function in ("relu", "relu6"):
             return self.inline(body_of(equation), inputs, nodes, origin)
         if function == "searchsorted" and len(inputs) == 2 and self.shapes[inputs[0]].size:
-            return self.nested("table", equation, inputs, nodes, origin, [body_of(equation)])
-        if function in _SMOOTH and name == "jit":
-            return self.nested("call", equation, inputs, nodes, origin, [body_of(equation)])
+            if self.shapes[inputs[0]].ndim == 1:
+                return self.nested("table", equation, inputs, nodes, origin, [body_of(equation)])
+            if counting := rewrites.search_in_many_tables(body_of(equation)):
+                return self.rewrite(counting, inputs, nodes, origin)
+        if name == "jit" and is_smooth_function(function):
+            place = origin._replace(function=function)
+            return self.nested("call", equation, inputs, nodes, place, [body_of(equation)])
         if function in _FUNCTIONS:
             return self.rewrite(_FUNCTIONS[function], inputs, nodes, origin)
         entries = math.prod(self.shapes[inputs[0]].shape[axis] for axis in params.get("axes", ()))
         if name in _PRIMITIVES and 0 < entries <= _LONGEST_TOURNAMENT:
             place = origin._replace(function=origin.function or name)
             return self.rewrite(functools.partial(_PRIMITIVES[name], **params), inputs, nodes, place)
+        if name == "atan2":
+            return self._angle(equation, inputs, nodes, origin)
+        if name == "convert_element_type" and params["new_dtype"] == bool:  # noqa: E721 (a NumPy type)
+            return self.rewrite(lambda x: x != 0, inputs, nodes, origin)
         if name == "cond" and params.get("branches_platforms") is None:
             inside = set().union(*map(_operations, params["branches"]))
             if inside & _SHOWN_IN_BRANCHES and not any(op == "while" or "callback" in op for op in inside):
                 return self._every_branch(params["branches"], inputs, nodes, origin)
-        return super().equation(equation, inputs, nodes, origin)
+        outputs = super().equation(equation, inputs, nodes, origin)
+        if self._simplifying or not nodes or nodes[-1].primitive is not equation.primitive:
+            return outputs
+        self._simplifying = True
+        outputs = rewrites.simplified(self, nodes[-1], nodes) or outputs
+        self._simplifying = False
+        return outputs
+
+    def _angle(self, equation: Any, inputs: list[int], nodes: list[Node], origin: Origin) -> Sequence[int]:
+        """The quadrant is found by comparisons, and the angle is smooth while they are held."""
+        arguments = [*inputs, *self.rewrite(_middle_of_quadrant, inputs, nodes, origin)]
+        program = jax.make_jaxpr(_angle_near)(*(self.shapes[v] for v in arguments))
+        return self.nested(
+            "call", equation, arguments, nodes, origin._replace(function="angle_near"), [program]
+        )
 
     def _every_branch(self, branches: Any, inputs: list[int], nodes: list[Node], origin: Origin) -> list[int]:
         """Runs them all and selects, so that what they compare can be watched."""

@@ -1,18 +1,15 @@
-"""Names the switches that cannot be watched: those in loops and rules, and orderings of many entries."""
+"""Names what may hide a jump or a kink: a switch that cannot be watched, or an operation that is not known."""
 
 from collections.abc import Iterator
 
+import jax.numpy as jnp
 import numpy as np
 
 from odesens.core.model.graph import Graph, Node, is_real
-from odesens.core.model.holding import COMPARISONS, KINKS
 from odesens.core.model.locating import Located, felt_in
+from odesens.core.model.smoothness import TABLE, entry, is_nan_test, is_piecewise, is_smooth_function
+from odesens.core.model.tracing import Traced
 
-_ORDERINGS = {
-    "argmax", "argmin", "cummax", "cummin", "reduce_max", "reduce_min", "reduce_window_max",
-    "reduce_window_min", "scatter-max", "scatter-min", "sort", "top_k",
-}  # fmt: skip
-_HIDDEN = {*COMPARISONS, *KINKS, *_ORDERINGS, "sign", "clamp", "floor", "ceil", "round", "rem"}
 _PLACES = {
     "while": "a while_loop",
     "scan": "a scan or fori_loop",
@@ -20,25 +17,40 @@ _PLACES = {
 }
 _CONVERGED = 1e-5
 """A loop that tests against a number as small as this is taken to iterate to a smooth limit."""
-_PIECEWISE = {None, "relu", "relu6", "_interp", "searchsorted", "digitize"}
-"""The user's own code, and those of JAX's functions with a rule or a loop that are not smooth."""
+_BEYOND_THE_RULES = ("custom_jvp_call", "custom_vjp_call", "call_hi_primitive")
+"""These stand for a rule that could not be read, or that lies beyond the orders that are traced."""
+
+
+def unknown(traced: Traced) -> Iterator[str]:
+    """Yield each operation that is not in the table and reads a number that can vary, with its line."""
+    reader = traced.reader
+    for node in traced.graph.walk():
+        inexact = (v for v in node.inputs if jnp.issubdtype(reader.shapes[v].dtype, jnp.inexact))
+        known = node.op in TABLE or node.op in _BEYOND_THE_RULES or is_smooth_function(node.origin.function)
+        if node.outputs and not known and not reader.active.isdisjoint(inexact):
+            yield node.named(node.op)
 
 
 def unlocated(located: Located) -> Iterator[str]:
-    """Each with its line."""
+    """Yield each switch in t or x that is not located, with its line."""
     for node in located.traced.graph.nodes:
         matters = not (located.changing.isdisjoint(node.inputs) or located.felt.isdisjoint(node.outputs))
         if node in located.kinds or not matters:
             continue
-        if node.op in _ORDERINGS:
+        if _switches(located, node):
             yield node.named()
         elif inner := _inside(located, node, located.changing):
             yield f"{inner.named()}, inside {_PLACES.get(node.op, 'a function with its own derivative rule')}"
 
 
+def _switches(located: Located, node: Node) -> bool:
+    known = node.op in TABLE and not is_smooth_function(node.origin.function)
+    return known and is_piecewise(node, located.traced.reader.shapes)
+
+
 def _inside(located: Located, node: Node, changing: set[int]) -> Node | None:
     """A comparison on changing values in the node's graphs."""
-    if not node.parts or node.origin.function not in _PIECEWISE:
+    if not node.parts or is_smooth_function(node.origin.function):
         return None
     shapes = located.traced.reader.shapes
     converges = node.op == "while" and _converges(located, node.parts[0])
@@ -46,11 +58,12 @@ def _inside(located: Located, node: Node, changing: set[int]) -> Node | None:
         sources = (v for v, moving in zip(part.inputs, moves, strict=True) if moving)
         reached = part.downstream(sources, located.is_stepwise)
         felt = part.upstream(v for v in part.outputs if is_real(shapes[v])) if converges else felt_in(part)
+        undefined = part.downstream(v for n in part.nodes if entry(n.op).domain for v in n.outputs)
         for inner in part.nodes:
             if reached.isdisjoint(inner.inputs) or felt.isdisjoint(inner.outputs):
                 continue
-            truncates = inner.op == "convert_element_type" and shapes[inner.outputs[0]].dtype.kind in "iu"
-            if found := inner if truncates or inner.op in _HIDDEN else _inside(located, inner, reached):
+            switches = _switches(located, inner) or (is_nan_test(inner) and inner.inputs[0] in undefined)
+            if found := inner if switches else _inside(located, inner, reached):
                 return found
     return None
 

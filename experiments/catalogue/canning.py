@@ -92,7 +92,6 @@ def canned_food(size: int, knots: int, stencils: str = "paper") -> Case:
         (0.0, END),
         _retention(size),
         breakpoints=kinks(END, knots),
-        switches="ignore",
     )
     x0 = np.stack(
         [FIRST_TEMPERATURE * (1 - surface), np.full_like(surface, FIRST_SPORES), np.ones_like(surface)]
@@ -113,5 +112,5 @@ def reduced_canned_food(size: int = 5, knots: int = 10) -> Case:
         return jnp.concatenate([heating.ravel(), _nutrient_decay(x[inner:], temperature.ravel())])
 
     x0 = np.concatenate([np.full(inner, FIRST_TEMPERATURE), np.ones(size**2)])
-    problem = Problem(rhs, x0, (0.0, END), _retention(size), breakpoints=kinks(END, knots), switches="ignore")
+    problem = Problem(rhs, x0, (0.0, END), _retention(size), breakpoints=kinks(END, knots))
     return make_case(problem, np.full(knots, RETORT), direction=first_unit_vector(knots))

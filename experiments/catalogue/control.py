@@ -56,6 +56,5 @@ def _van_der_pol(parameters: int, basis: str) -> Case:
         (0.0, end),
         Terminal(lambda t, x, p: x[2]),
         breakpoints=kinks(end, parameters) if basis == "linear" else None,
-        switches="ignore",
     )
     return make_case(problem, np.full(parameters, 0.7), direction=np.full(parameters, 1 / parameters))

@@ -81,7 +81,6 @@ def supernova(name: str, times: Vector, luminosity: Vector) -> Case:
         (0.0, float(times.max())),
         objective,
         breakpoints=lambda p: p[:1],
-        switches="ignore",
     )
     return make_case(problem, SUPERNOVA_FITS[name], start=np.full(6, SUPERNOVA_STARTS[name]))
 
@@ -98,9 +97,7 @@ def two_tanks(times: Vector, pump: Vector, lower_level: Vector) -> Case:
         return jnp.stack([p[1] * u / z[0] - p[0], p[3] * z[0] / z[1] - p[2]]) / 2
 
     objective = LeastSquares(lambda t, z, p: z[1] ** 2, times, lower_level)
-    problem = Problem(
-        rhs, lambda p: p[4:], (0.0, float(times[-1])), objective, breakpoints=times[1:-1], switches="ignore"
-    )
+    problem = Problem(rhs, lambda p: p[4:], (0.0, float(times[-1])), objective, breakpoints=times[1:-1])
     return make_case(problem, [*TANKS_FIT[:4], *np.sqrt(TANKS_FIT[4:])], start=[0.05] * 4 + [0.5] * 2)
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from odesens.core.arrays import select, zeros
+from odesens.core.arrays import is_traced, select, zeros
 from odesens.core.status import Code, Doubt, Signs, Status, failing
 from odesens.integrators.system import Tolerances
 
@@ -22,7 +22,7 @@ _MOST_LEVELS = 12
 
 def tolerated(rtol: Any) -> Any:
     """The estimated error above which a result comes with a warning."""
-    return jnp.clip(1e4 * rtol, 1e-4, 0.3) if isinstance(rtol, Array) else min(max(1e4 * rtol, 1e-4), 0.3)
+    return jnp.clip(1e4 * rtol, 1e-4, 0.3) if is_traced(rtol) else min(max(1e4 * float(rtol), 1e-4), 0.3)
 
 
 def next_bar(suspicion: float, error: float, rtol: float) -> float:
@@ -58,6 +58,8 @@ class _State(NamedTuple):
     """Whether to tighten atol far, to below the smallest state."""
     difference: Array
     error: Array
+    size: Array
+    """What the error is relative to."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ class Check:
             return select(state.stage == _Stage.FIRST.value, first, later)
 
         none, blank = jnp.zeros((), int), zeros(traced.eval_shape(self._tolerances_like(), zero))
-        start = _State(none, blank, jnp.ones(2), none, none == 0, zero, zero)
+        start = _State(none, blank, jnp.ones(2), none, none == 0, zero, zero, zero)
         end = lax.while_loop(lambda state: state.stage != _Stage.DONE.value, turn, start)
         return end.kept._replace(status=self._verdict(end)), end.error
 
@@ -107,16 +109,17 @@ class Check:
         Local errors grow as the sensitivities do, and count for more in a result that is a small difference
         of large terms. `atol` spoils states and results that come near it.
         """
-        signs, (rtol, atol, *_) = found.status.signs, self.tolerances
+        signs, rtol = found.status.signs, self.tolerances.rtol
         size = jnp.max(jnp.abs(found.measured))
         growth = signs.amplification ** max(self.order, 1) * (1 if self.order == 2 else 10)
-        against = (rtol * jnp.abs(found.value) + jnp.min(atol)) / jnp.where(size > 0, size, jnp.inf)
+        against = (rtol * jnp.abs(found.value) + signs.result_atol) / jnp.where(size > 0, size, jnp.inf)
         guess = jnp.maximum(jnp.maximum(rtol * growth, against), jnp.minimum(signs.smallness, 1.0))
         return jnp.maximum(10 * guess / tolerated(rtol), 2.0 * self.blind)
 
     def _after(self, kept: Found, stand_in: bool) -> Array:
         """The stage that follows the first solve, or the one with a stand-in."""
-        suspect = (self.suspicion(kept) >= -self.request) & (self.tolerances.rtol >= 10 * _TIGHTEST)
+        suspect = (self.suspicion(kept) >= -self.request) | kept.status.has(Doubt.REGROWTH)
+        suspect &= self.tolerances.rtol >= 10 * _TIGHTEST
         stage = failing(self.estimate | (self.request > 0) | suspect, _Stage.TIGHTER, _Stage.DONE)
         if stand_in and self.order:
             stage = failing(kept.status.signs.at_a_root > 0, _Stage.STAND_IN, stage)
@@ -131,6 +134,7 @@ class Check:
         far = jnp.minimum(
             1e-6 / signs.smallness, jnp.where((self.request > 0) & (signs.faded > 1e-4), 1e-3, 1.0)
         )
+        far = jnp.where(state.kept.status.has(Doubt.REGROWTH), jnp.minimum(far, 1e-8), far)
         on_atol = jnp.where(state.bold & (on_rtol < 1), jnp.minimum(far, on_rtol), on_rtol)
         factors = jnp.where(tighter & (not self.fixed_steps), jnp.stack([on_rtol, on_atol]), 1.0)
         scales = state.scales * factors
@@ -145,23 +149,27 @@ class Check:
         )
 
     def _existence(self, state: _State, found: Found) -> _State:
-        kept, (rtol, atol, *_) = state.kept, self.tolerances
+        kept, rtol = state.kept, self.tolerances.rtol
         size = jnp.max(jnp.abs(kept.measured)) + jnp.abs(kept.value)
-        differs = jnp.max(jnp.abs(found.measured - kept.measured)) > jnp.maximum(
-            1e3 * rtol, 1e-7
-        ) * size + 1e3 * jnp.min(atol)
+        differs = (
+            jnp.max(jnp.abs(found.measured - kept.measured))
+            > jnp.maximum(1e3 * rtol, 1e-7) * size + 1e3 * kept.status.signs.result_atol
+        )
         status = kept.status.require(~(found.status.ok & differs), Code.NO_DERIVATIVE)
-        kept = kept._replace(status=status.noting(doubt=failing(~found.status.ok, Doubt.UNCHECKED)))
+        kept = kept._replace(status=status.noting(doubts=failing(~found.status.ok, Doubt.UNCHECKED)))
         return state._replace(kept=kept, stage=self._after(kept, stand_in=False))
 
     def _tighter(self, state: _State, found: Found, factors: Array) -> _State:
         kept, ok, meets = state.kept, found.status.ok, self.request > 0
-        difference = self._difference(kept, found) / jnp.maximum(factors[0] - 1, 0.87)
+        difference, size = self._difference(kept, found)
+        difference /= jnp.maximum(factors[0] - 1, 0.87)
         counted = kept.work + jnp.where(self.estimate | meets, found.work, 0)
 
         # An accuracy is met by the tighter of two solves that agree. Two may agree by chance, but hardly
         # when the two before them were far apart.
         error = jnp.where(meets, jnp.maximum(2 * difference, state.difference / 50), difference)
+        resolved = ok & ~found.status.has(Doubt.REGROWTH)
+        error = jnp.where(meets & ~resolved, jnp.maximum(error, 1.0), error)
         error = jnp.where(ok & jnp.isfinite(error), error, jnp.inf)
         scales = state.scales * factors
         room = (
@@ -173,6 +181,7 @@ class Check:
         goes_on = again | (meets & ok & ~(error < self.request) & room)
         better = meets & ok & (factors[0] <= 1)
         status = select(~ok & ~again & self.estimate & ~meets, found.status, kept.status)
+        status = select(resolved, status.without(Doubt.REGROWTH), status)
         return _State(
             failing(goes_on, _Stage.TIGHTER, _Stage.DONE),
             select(better, found, kept._replace(status=status))._replace(work=counted),
@@ -181,27 +190,31 @@ class Check:
             state.bold & ok,
             jnp.where(ok, difference, state.difference),
             jnp.where(state.level > 0, jnp.minimum(error, state.error), jnp.maximum(error, 1e-300)),
+            jnp.where(ok, size, state.size),
         )
 
-    def _difference(self, kept: Found, found: Found) -> Array:
-        """Relative to the second; but absolute where the result is zero, and is all noise in both solves.
+    def _difference(self, kept: Found, found: Found) -> tuple[Array, Array]:
+        """Return the relative difference of two solves, and the size to which it is relative.
 
-        A result may also be lost in noise because its states are near atol. That is no zero, unless it is the
-        gradient of a sum of squares that vanishes.
+        That is the second result's own size. But a result that is all noise in both solves, and tiny beside
+        what a change of the states would make of it, is a zero: its error is relative to that scale. A result
+        that is lost in noise because its states are near atol is no zero, unless it is the gradient of a sum of
+        squares that vanishes.
         """
         apart, size = jnp.max(jnp.abs(found.measured - kept.measured)), jnp.max(jnp.abs(found.measured))
-        resolved = kept.status.signs.faded < 1e-3
-        vanishes = (
-            (self.order == 1) & (jnp.abs(kept.value) < 1e-4 * apart) & (kept.status.signs.smallness < 1e-3)
-        )
-        is_zero = (size == 0) | ((size <= 2 * apart) & (apart < 1e-6) & (resolved | vanishes))
-        return apart / jnp.where(is_zero, 1.0, size)
+        signs, scale = kept.status.signs, found.status.signs.result_scale
+        scale = jnp.where(scale > 0, scale, jnp.abs(found.value))
+        vanishes = (self.order == 1) & (jnp.abs(kept.value) < 1e-4 * apart) & (signs.smallness < 1e-3)
+        is_noise = (size <= 2 * apart) & (apart < tolerated(self.tolerances.rtol) / 100 * scale)
+        size = jnp.where((size == 0) | (is_noise & ((signs.faded < 1e-3) | vanishes)), scale, size)
+        return jnp.where(apart > 0, apart / size, apart), size
 
     def _verdict(self, end: _State) -> Status:
-        """The status. Its figure is the error, if that was estimated, and its first sign the suspicion."""
+        """Return the status, with the suspicion, and with the error if that was estimated."""
         status, meets, checks = end.kept.status, self.request > 0, jnp.isfinite(self.request)
         status = status.require(~meets | (end.error < self.request), Code.ACCURACY_NOT_REACHED)
         doubt = failing(end.error > tolerated(self.tolerances.rtol), Doubt.INACCURATE)
         doubt = failing(checks & ~meets, failing(jnp.isinf(end.error), Doubt.UNCHECKED, doubt))
-        plain = Status(status.record.at[-len(Signs._fields) :].set(0.0))
-        return plain.noting(Signs(self.suspicion(end.kept)), doubt, end.error)
+        return status.noting(
+            Signs(suspicion=self.suspicion(end.kept), error_scale=end.size), doubt, end.error
+        )

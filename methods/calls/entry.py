@@ -26,32 +26,32 @@ from odesens.methods.calls.transforms import under_transforms
 
 def solve(problem: Problem, p: Any, times: Any = None, **options: Unpack[Options]) -> Solution:
     """The states at `times`, or else at the start and the end. After a terminal event they are NaN."""
-    return _call("solve", problem, p, times, options)  # type: ignore[no-any-return]
+    return dispatch("solve", problem, p, times, options)  # type: ignore[no-any-return]
 
 
 def sensitivities(problem: Problem, p: Any, times: Any = None, **options: Unpack[Options]) -> Solution:
     """As `solve`, with `.jacobian` = dx/dp, shaped (times, *x, *p)."""
-    return _call("sensitivities", problem, p, times, options)  # type: ignore[no-any-return]
+    return dispatch("sensitivities", problem, p, times, options)  # type: ignore[no-any-return]
 
 
 def value(problem: Problem, p: Any, **options: Unpack[Options]) -> Result:
     """The functional."""
-    return _call("value", problem, p, None, options)  # type: ignore[no-any-return]
+    return dispatch("value", problem, p, None, options)  # type: ignore[no-any-return]
 
 
 def gradient(problem: Problem, p: Any, **options: Unpack[Options]) -> Result:
     """The functional and its gradient, in the shape of p."""
-    return _call("gradient", problem, p, None, options)  # type: ignore[no-any-return]
+    return dispatch("gradient", problem, p, None, options)  # type: ignore[no-any-return]
 
 
 def hvp(problem: Problem, p: Any, u: Any, **options: Unpack[Options]) -> Result:
     """As `gradient`, with the Hessian times `u`: one direction, or several stacked on a leading axis."""
-    return _call("hvp", problem, p, u, options)  # type: ignore[no-any-return]
+    return dispatch("hvp", problem, p, u, options)  # type: ignore[no-any-return]
 
 
 def hessian(problem: Problem, p: Any, **options: Unpack[Options]) -> Result:
     """As `gradient`, with the Hessian, symmetrised and nested as `jax.hessian` nests it."""
-    return _call("hessian", problem, p, None, options)  # type: ignore[no-any-return]
+    return dispatch("hessian", problem, p, None, options)  # type: ignore[no-any-return]
 
 
 def require_finite(flat: Any, p: Any) -> None:
@@ -61,7 +61,8 @@ def require_finite(flat: Any, p: Any) -> None:
         raise InputError(f"p must be finite, but {labels(p)[index]} is {flat[index]}")
 
 
-def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options) -> Any:
+def dispatch(quantity: str, problem: Problem, p: Any, given: Any, options: Options) -> Any:
+    """Return any entry point's result. `given` holds the directions of a product, or the times of a solve."""
     last = problem._traces.get(quantity) if isinstance(problem, Problem) else None
     if last is not None and (result := last(p, given, options)) is not None:
         return result
@@ -72,7 +73,7 @@ def _call(quantity: str, problem: Problem, p: Any, given: Any, options: Options)
     if isinstance(problem, Joint):
         if quantity == "hvp" and problem.wiring is not None:
             given = in_form_of(p, given, problem.wiring.names, "the direction")
-        return call_joint(_call, quantity, problem, p, given, filled)
+        return call_joint(dispatch, quantity, problem, p, given, filled)
     traced = blueprint(problem, layout)
     if is_auto(filled["integrator"]) and not under_a_transformation(flat, held, given, traced.constants):
         return _with_a_choice(quantity, problem, p, given, filled, traced)
@@ -106,13 +107,13 @@ def _with_a_choice(
 ) -> Any:
     """The first call on a problem chooses. An explicit integrator that fails gives way, if that helps."""
     if traced.integrator is None:
-        traced.integrator = by_trial(traced, functools.partial(_call, "solve", problem, p, None), options)
+        traced.integrator = by_trial(traced, functools.partial(dispatch, "solve", problem, p, None), options)
     if (chosen := traced.integrator) in EXPLICIT:
         with contextlib.suppress(SolveError):
-            result = _call(quantity, problem, p, given, options | {"integrator": chosen})
+            result = dispatch(quantity, problem, p, given, options | {"integrator": chosen})
             if options["throw"] or result.status.ok:
                 return result
-    result = _call(quantity, problem, p, given, options | {"integrator": by_structure(traced)})
+    result = dispatch(quantity, problem, p, given, options | {"integrator": by_structure(traced)})
     if result.status.ok:
         traced.integrator = by_structure(traced)
     return result

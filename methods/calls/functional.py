@@ -20,12 +20,13 @@ from jax.interpreters import ad, batching, mlir
 from odesens.core.arrays import is_traced
 from odesens.core.errors import InputError
 from odesens.core.model.blueprint import Blueprint
-from odesens.core.parameters import describe, join
+from odesens.core.model.experiments import parts
+from odesens.core.parameters import Layout, describe, join
 from odesens.core.problem import Joint, Problem
 from odesens.integrators.registry import resolve_integrator
-from odesens.methods.calls.entry import require_finite
+from odesens.methods.calls.entry import dispatch, require_finite
 from odesens.methods.calls.integrator_choice import is_auto
-from odesens.methods.calls.joint import joint_functional
+from odesens.methods.calls.joint import Experiments, joint_functional
 from odesens.methods.calls.options import Options, Plan, read, with_defaults
 from odesens.methods.calls.running import compiled
 from odesens.methods.calls.traced_problems import blueprint
@@ -53,7 +54,10 @@ def functional(problem: Problem, **options: Unpack[Options]) -> Callable[[Any], 
         layout, free, held = describe(p)
         require_finite(join(free), p)
         if isinstance(problem, Joint):
-            return joint_functional(functools.partial(functional, **options), problem, p)
+            traces = (blueprint(part, describe(own)[0], closures=True) for part, own in parts(problem, p))
+            if is_traced(filled) or not all(traced.reusable for traced in traces):
+                return joint_functional(functools.partial(functional, **options), problem, p)
+            return _value(_JointCall(problem, layout, filled), jnp.asarray(join(free)), *held)  # type: ignore[no-any-return]
         traced = blueprint(problem, layout, closures=True)
         plan, settings = read(filled, traced, "value", stacked=True)
         others, tree = jax.tree.flatten(([*held, *traced.constants], settings))
@@ -79,7 +83,7 @@ class _Call:
         offered = DERIVATIVES if plan.method == "auto" else plan.method.static.quantities
         if quantity == "gradient" and quantity not in offered:  # As for differences of adjoint gradients.
             plan, settings = plan._replace(method="auto"), settings._replace(method=None)
-        whole = quantity == "hvp" and "hessian" in offered and (len(u) >= len(p) > 1 or "hvp" not in offered)
+        whole = quantity == "hvp" and _takes_the_whole(offered, u, p)
         if whole:
             plan = plan._replace(quantity="hessian")
         result = compiled(self.traced, plan, flat=True)(
@@ -94,6 +98,35 @@ class _Call:
         return outputs
 
 
+@dataclass(frozen=True, eq=False)
+class _JointCall:
+    """As `_Call`, for the sum of a joint problem's experiments."""
+
+    joint: Joint
+    layout: Layout
+    options: dict[str, Any]
+
+    def __call__(self, u: Array, p: Any, *held: Any, quantity: str) -> list[Array]:
+        options, method = self.options, self.options["method"]
+        offered = DERIVATIVES if method == "auto" else resolve_method(method).quantities
+        if quantity == "gradient" and quantity not in offered:
+            options = options | {"method": "auto"}
+        experiments = Experiments(
+            dispatch, self.joint, self.layout, p if is_traced(p) else np.asarray(p), held
+        )
+        if quantity != "hvp":
+            total = experiments.total(quantity, None, options)
+            return list(map(jnp.asarray, [total.value, total.gradient][: 1 + (quantity == "gradient")]))
+        if _takes_the_whole(offered, u, p):
+            return [jnp.asarray(u @ experiments.total("hessian", None, options).hessian)]
+        return [jnp.asarray(experiments.total("hvp", u if is_traced(u) else np.asarray(u), options).hvp)]
+
+
+def _takes_the_whole(offered: Sequence[str], u: Array, p: Array) -> bool:
+    """Return whether the products along the rows of u are to come from the whole Hessian."""
+    return "hessian" in offered and (len(u) >= len(p) > 1 or "hvp" not in offered)
+
+
 _solve = core.Primitive("odesens_solve")
 _solve.multiple_results = True
 
@@ -102,14 +135,14 @@ Levels = tuple[tuple[int | None, ...], ...]
 """The `in_axes` of each `vmap` around a call, the outermost first. The directions have an axis for each."""
 
 
-def _run(*args: Any, call: _Call, quantity: str, levels: Levels) -> list[Array]:
+def _run(*args: Any, call: _Call | _JointCall, quantity: str, levels: Levels) -> list[Array]:
     run: Callable[..., list[Array]] = functools.partial(call, quantity=quantity)
     for axes in reversed(levels):
         run = jax.vmap(run, axes)
     return run(*args)
 
 
-def _shapes(u: Any, *_: Any, call: _Call, quantity: str, levels: Levels) -> list[Any]:
+def _shapes(u: Any, *_: Any, call: _Call | _JointCall, quantity: str, levels: Levels) -> list[Any]:
     cases = u.shape[:-2]
     shapes = {"value": [cases], "gradient": [cases, (*cases, u.shape[-1])], "hvp": [u.shape]}[quantity]
     return [jax.core.ShapedArray(shape, np.float64) for shape in shapes]
@@ -150,30 +183,32 @@ ad.primitive_jvps[_solve] = _tangent
 ad.primitive_transposes[_solve] = _transpose
 
 
-def _bind(call: _Call, quantity: str, p: Array, others: Sequence[Any], u: Array | None = None) -> Any:
+def _bind(
+    call: _Call | _JointCall, quantity: str, p: Array, others: Sequence[Any], u: Array | None = None
+) -> Any:
     return _solve.bind(
         np.zeros((0, len(p))) if u is None else u[None], p, *others, call=call, quantity=quantity, levels=()
     )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _value(call: _Call, p: Array, *others: Any) -> Any:
+def _value(call: _Call | _JointCall, p: Array, *others: Any) -> Any:
     return _bind(call, "value", p, others)[0]
 
 
 @_value.defjvp
-def _(call: _Call, primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Array, Array]:
+def _(call: _Call | _JointCall, primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Array, Array]:
     value, gradient = _gradient(call, *primals)
     return value, gradient @ tangents[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _gradient(call: _Call, p: Array, *others: Any) -> Any:
+def _gradient(call: _Call | _JointCall, p: Array, *others: Any) -> Any:
     return tuple(_bind(call, "gradient", p, others))
 
 
 @_gradient.defjvp
-def _(call: _Call, primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
+def _(call: _Call | _JointCall, primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
     value, gradient = _gradient(call, *primals)
     return (value, gradient), (
         gradient @ tangents[0],

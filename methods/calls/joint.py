@@ -16,12 +16,14 @@ import numpy as np
 from odesens.compiler.bridge import to_jax
 from odesens.core.accuracy import scales
 from odesens.core.arrays import is_traced, namespace, under_a_transformation
-from odesens.core.errors import InputError
+from odesens.core.errors import InputError, warning_once
 from odesens.core.model.experiments import Split, naming, split_joint
 from odesens.core.parameters import Layout, describe, flatten_directions, join
 from odesens.core.problem import Joint, Problem
 from odesens.core.results import Result, Solution, Stats
-from odesens.core.status import Code, Status
+from odesens.core.status import Code, Doubt, Status
+from odesens.methods.calls.checking import tolerated
+from odesens.methods.calls.transforms import announcing
 
 T = TypeVar("T")
 _FINEST = 1e-13
@@ -50,36 +52,90 @@ class JointStatus(Status):
 
 
 def call_joint(call: Call, quantity: str, joint: Joint, p: Any, given: Any, options: dict[str, Any]) -> Any:
-    """What `call` gives for the sum of the experiments; for states, a tuple with each one's `Solution`."""
+    """Return what `call` gives for the sum of the experiments; for states, a tuple with each one's `Solution`."""
     layout, free, held = describe(p)
-    split, flat = split_joint(joint, layout), join(free)
-    points, slopes, meshes = split.points(flat, held), split.slopes(flat), _meshes(options["mesh"], joint)
-    givens, directions, stacked = [given] * len(points), None, False
-    if quantity == "hvp":
-        directions, stacked = flatten_directions(given, layout)
-        givens = [split.like_p(rows, (None,) * len(held)) for rows in split.directions(directions * slopes)]
-
-    def each(accuracy: Any) -> list[Any]:
-        def one(number: int) -> Any:
-            with naming(joint.names[number]):
-                own = options | {"mesh": meshes[number], "accuracy": accuracy}
-                return call(quantity, split.problems[number], points[number], givens[number], own)
-
-        return on_threads(one, len(points), alone=under_a_transformation(flat, held, given))
-
-    results = each(accuracy := options["accuracy"])
+    experiments, stacked = Experiments(call, joint, layout, join(free), held), False
     if quantity in ("solve", "sensitivities"):
-        return tuple(_solution(found, number, split, slopes, layout) for number, found in enumerate(results))
-    total = _total(results, quantity, split, flat, directions, joint.names)
-    if accuracy is not None and accuracy is not False:
-        if (
-            not is_traced(total.error, accuracy) and total.error >= accuracy
-        ):  # The experiments' shares cancel.
-            worst = max(float(result.error) for result in results)
-            results = each(max(accuracy * worst / float(total.error) / 2, _FINEST))
-            total = _total(results, quantity, split, flat, directions, joint.names)
-        total = _requiring(total, accuracy, options["throw"])
-    return _shaped(total, layout, stacked)
+        return experiments.solutions(quantity, given, options)
+    if quantity == "hvp":
+        given, stacked = flatten_directions(given, layout)
+    return _shaped(experiments.total(quantity, given, options), layout, stacked)
+
+
+@dataclass(frozen=True)
+class Experiments:
+    """A joint problem at one p, which is given as its floating entries and its arrays of integers."""
+
+    call: Call
+    joint: Joint
+    layout: Layout
+    flat: Any
+    held: Sequence[Any]
+
+    @property
+    def _split(self) -> Split:
+        return split_joint(self.joint, self.layout)
+
+    def solutions(self, quantity: str, times: Any, options: dict[str, Any]) -> tuple[Solution, ...]:
+        """Return each experiment's states, with their derivatives in the whole of p."""
+        results, slopes = (
+            self._each(quantity, [times] * len(self.joint.names), options),
+            self._split.slopes(self.flat),
+        )
+        solutions = (_solution(found, i, self._split, slopes, self.layout) for i, found in enumerate(results))
+        return _announced(Status(_records(results)).merged(), tuple(solutions))
+
+    def total(self, quantity: str, directions: Any, options: dict[str, Any]) -> Result:
+        """Return the sum of the experiments' results, flat in p. Only the sum's accuracy is judged."""
+        split, accuracy, givens = self._split, options["accuracy"], [None] * len(self.joint.names)
+        if directions is not None:
+            rows = split.directions(directions * split.slopes(self.flat))
+            givens = [split.like_p(own, (None,) * len(self.held)) for own in rows]
+        results = self._each(quantity, givens, options)
+        total = _total(results, quantity, split, self.flat, directions, self.joint.names)
+        if accuracy is None:
+            total = _doubting(total, options["rtol"])
+        elif accuracy is not False:
+            if not is_traced(total.error, accuracy) and total.error >= accuracy:  # The shares cancel.
+                worst = max(float(result.error) for result in results)
+                finer = max(accuracy * worst / float(total.error) / 2, _FINEST)
+                results = self._each(quantity, givens, options | {"accuracy": finer})
+                total = _total(results, quantity, split, self.flat, directions, self.joint.names)
+            total = _requiring(total, accuracy, options["throw"])
+        return _announced(Status(total.status.record), total)
+
+    def _each(self, quantity: str, givens: Sequence[Any], options: dict[str, Any]) -> list[Any]:
+        split, meshes = self._split, _meshes(options["mesh"], self.joint)
+        points = split.points(self.flat, self.held)
+
+        def one(number: int) -> Any:
+            with naming(self.joint.names[number]):
+                own = options | {"mesh": meshes[number]}
+                return self.call(quantity, split.problems[number], points[number], givens[number], own)
+
+        with warning_once():
+            return on_threads(one, len(points), alone=under_a_transformation(self.flat, self.held, givens))
+
+
+def _announced(status: Status, results: T) -> T:
+    """Return the results, after one warning for each doubt. An experiment's failure has been raised already."""
+    if is_traced(status.record):
+        return announcing(status, results, throw=False)  # type: ignore[no-any-return]
+    status.announce(throw=False)
+    return results
+
+
+def _doubting(total: Result, rtol: Any) -> Result:
+    """Return the sum with a doubt of its accuracy if its own error is large, whatever those of its shares."""
+    xp, status = namespace(total.status.record, rtol), total.status
+    doubt = xp.where(status.error > tolerated(rtol), int(Doubt.INACCURATE), 0)
+    record = status.without(Doubt.INACCURATE).noting(doubts=doubt).record
+    return dataclasses.replace(total, status=dataclasses.replace(status, record=record))
+
+
+def _records(results: Sequence[Any]) -> Any:
+    records = [_array(result.status.record) for result in results]
+    return namespace(records).stack(records)
 
 
 def _requiring(total: Result, accuracy: Any, throw: bool) -> Result:
@@ -99,7 +155,7 @@ def _requiring(total: Result, accuracy: Any, throw: bool) -> Result:
 def joint_functional(
     functional: Callable[[Problem], Callable[[Any], Any]], joint: Joint, p: Any
 ) -> jax.Array:
-    """The sum of each experiment's `functional`, through which JAX applies the chain rule."""
+    """Return the sum of each experiment's `functional`, which JAX can differentiate in what they close over."""
     layout, free, held = describe(p)
     split, total = split_joint(joint, layout), jnp.zeros(())
     for name, problem, point in zip(joint.names, split.problems, split.points(join(free), held), strict=True):
@@ -165,7 +221,7 @@ def _total(
 ) -> Result:
     """The sum, flat in p."""
     xp = namespace(flat, directions, [result.value for result in results])
-    records = xp.stack([_array(result.status.record) for result in results])
+    records = _records(results)
     first = xp.argmax(records[:, 0] != 0)
 
     def merged(name: str) -> tuple[str, ...]:
@@ -177,14 +233,9 @@ def _total(
     sums = {"value": sum(shares("value").values())}
     if quantity != "value":
         sums |= {name: split.add(shares(name), 1 + (name == "hessian")) for name in {"gradient", quantity}}
+    error = _error_of_sum(Status(records), _norm(quantity, sums[quantity], split.natural(flat)))
     if results[0].error is not None:
-        points = [jax.tree.leaves(point)[0] for point in split.points(flat, ())]
-        absolute = sum(
-            _array(results[number].error) * _norm(quantity, share, points[number])
-            for number, share in shares(quantity).items()
-        )
-        size = _norm(quantity, sums[quantity], split.natural(flat))
-        sums["error"] = absolute / xp.where(size == 0, 1.0, size)
+        sums["error"] = error
     if quantity != "value":
         slopes = split.slopes(flat)
         sums["gradient"] = sums["gradient"] * slopes
@@ -196,12 +247,26 @@ def _total(
     return dataclasses.replace(
         results[0],
         **{name: xp.where(records[first, 0] == 0, total, np.nan) for name, total in sums.items()},
-        status=JointStatus(records[first], first, names, roots=merged("roots"), risky=merged("risky")),
+        status=JointStatus(
+            Status(records).merged().with_error(error).record,
+            first,
+            names,
+            roots=merged("roots"),
+            risky=merged("risky"),
+        ),
         stats=Stats(sum(_array(result.stats.counts) for result in results)),
         method="+".join(dict.fromkeys(result.method for result in results if result.method)) or None,
         integrator="+".join(dict.fromkeys(result.integrator for result in results if result.integrator)),
         mesh=None if results[0].mesh is None else tuple(result.mesh for result in results),
     )
+
+
+def _error_of_sum(shares: Status, size: Any) -> Any:
+    """Return the relative error of a sum of this size. One that is all noise is a zero, if no share is in doubt."""
+    xp, scales = namespace(shares.record, size), shares.signs.error_scale
+    absolute = xp.sum(xp.where(xp.isfinite(shares.error), shares.error, 0.0) * scales)
+    is_zero = (size <= 2 * absolute) & xp.all(shares.error < 1e-6)
+    return absolute / xp.maximum(xp.where(is_zero, xp.sum(scales), size), 1e-300)
 
 
 def _norm(quantity: str, array: Any, p: Any) -> Any:

@@ -16,6 +16,7 @@ from odesens.core.errors import InputError, caution
 from odesens.core.linear.protocol import LinearSolver
 from odesens.core.model.blueprint import Blueprint
 from odesens.core.model.model import Model
+from odesens.core.names import keyed
 from odesens.core.parameters import as_tree
 from odesens.core.status import Status
 from odesens.integrators.protocol import Integrator
@@ -109,7 +110,9 @@ class Settings(NamedTuple):
         """In the model's own variables. The velocities of an implicit problem are not tested."""
         atol = self.numbers[4:]
         atol = jnp.pad(atol, (0, model.n - len(atol)), constant_values=jnp.inf)
-        return Tolerances(self.numbers[0], atol, self.numbers[1], jnp.ones(()), self.numbers[2])
+        return Tolerances(
+            self.numbers[0], atol, self.numbers[1], jnp.ones(()), self.numbers[2], self.request > -np.inf
+        )
 
 
 def with_defaults(options: Options) -> dict[str, Any]:
@@ -152,7 +155,7 @@ def learn(options: dict[str, Any], traced: Blueprint, quantity: str, status: Sta
     if not error or options["accuracy"] is not None or options["estimate_error"]:
         return False
     kind = _kind(options, quantity)
-    bar = next_bar(float(status.signs.amplification), error, float(options["rtol"]))
+    bar = next_bar(float(status.signs.suspicion), error, float(options["rtol"]))
     traced.bars[kind], last = bar, traced.bars.get(kind, 0.0)
     return bar != last
 
@@ -250,7 +253,7 @@ def _numbers(options: dict[str, Any], max_steps: Any, bar: float, traced: Bluepr
     rtol, atol = real_array(options["rtol"], "rtol"), options["atol"]
     if rtol.ndim or not (is_traced(rtol) or 1e-15 <= rtol < 1):
         raise InputError(f"rtol must be one number between 1e-15 and 1; got {rtol}")
-    atol = as_tree(atol)
+    atol = as_tree(keyed(atol) if isinstance(traced.state(np.zeros(traced.size)), dict) else atol)
     if jax.tree_util.all_leaves([atol]) or atol is None:
         atol = real_array(atol, "atol")
         if atol.size != 1 and atol.size != traced.size:

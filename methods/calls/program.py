@@ -92,6 +92,7 @@ class Program:
             mesh=settings.mesh,
             mesh_capacity=plan.mesh_limit if plan.keep_mesh else 0,
             mesh_limit=plan.mesh_limit,
+            is_outermost=True,
         )
         if plan.quantity in ("solve", "sensitivities"):
             states = functools.partial(_states, times=given, endless=plan.endless)

@@ -11,21 +11,22 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from odesens.core.arrays import is_traced, structure
-from odesens.core.errors import InputError
+from odesens.core.errors import InputError, is_part_of_a_sum
 from odesens.core.status import Status
 
 
 def announcing(status: Status, results: Any, throw: bool) -> Any:
     """The results, after `Status.announce` at run time. JAX wraps an error in its own exception."""
+    warns = not is_part_of_a_sum()
 
     def report(records: Any) -> np.bool_:
         for record in np.asarray(records).reshape(-1, records.shape[-1]):
-            dataclasses.replace(status, record=record).announce(throw)
+            dataclasses.replace(status, record=record).announce(throw, warns)
         return np.True_
 
     @custom_vmap
     def check(records: Array) -> Any:
-        quiet = dataclasses.replace(status, record=records).is_quiet(throw).all()
+        quiet = dataclasses.replace(status, record=records).is_quiet(throw, warns).all()
         shape = jax.ShapeDtypeStruct((), bool)
         return lax.cond(quiet, lambda: jnp.ones((), bool), lambda: jax.pure_callback(report, shape, records))
 

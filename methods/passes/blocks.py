@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -32,6 +31,8 @@ def in_blocks(compute: Callable[[Task], Outcome], task: Task) -> Outcome:
 
     outcomes: Outcome = map_in_threads(one, task.directions[rows])
     assert outcomes.products is not None
-    return take(outcomes, jnp.argmin(outcomes.status.ok))._replace(
-        products=outcomes.products.reshape(rows.size, -1)[:count], work=outcomes.work.sum(axis=0)
+    return take(outcomes, 0)._replace(
+        status=outcomes.status.merged(),
+        products=outcomes.products.reshape(rows.size, -1)[:count],
+        work=outcomes.work.sum(axis=0),
     )

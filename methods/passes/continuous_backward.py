@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from odesens.core.arrays import EPS, select, take, when
 from odesens.core.reads import Columns, entries_read
-from odesens.core.status import Signs, Status
+from odesens.core.status import Doubt, Signs, Status, failing
 from odesens.integrators.cursor import Cursor
 from odesens.integrators.jumps import Jump
 from odesens.integrators.newton_matrix import Built
@@ -103,7 +103,9 @@ class BackwardPass:
             jnp.max(a[0, :n] * self.model.mass * sizes.states) for a in (cursor.peak, jnp.abs(cursor.y))
         )
         result = jnp.maximum(last, jnp.max(jnp.abs(totals[0]) * sizes.parameters))
-        status = status.noting(Signs(jnp.where(result > 0, along / result, 0.0)))
+        status = status.noting(
+            Signs(jnp.where(result > 0, along / result, 0.0)), failing(cursor.is_abrupt, Doubt.ABRUPT)
+        )
         return self._cotangent(state, cursor.y), totals, status, cursor.work
 
     def sweep(self, state: State, run: Run, floor: Array) -> State:

@@ -16,10 +16,12 @@ from odesens.core.status import Code, Signs, Status, failing
 from odesens.core.timeline import at_the_end, build_timeline, knot_candidates, outside
 from odesens.integrators.consistency import constraint_scale
 from odesens.integrators.driver import ForwardPass
+from odesens.integrators.guard import Guard
 from odesens.integrators.run import Run
 from odesens.integrators.stepper import Stepper
 from odesens.integrators.tape import Mesh, Recorder
 from odesens.methods.passes.task import Rest, Task
+from odesens.methods.passes.units import integral_share, result_units
 
 
 @dataclass(frozen=True)
@@ -79,9 +81,16 @@ class Solve:
             integrator = integrator.without_dense_output()
         length = take(timeline.tau, timeline.segments) - timeline.tau[0]
         strict = task.quantity != "value" and task.control == "derivative"
-        stepper = Stepper(model, integrator, task.solver, task.tolerances, self.jet.p, length, strict)
+        tolerances = task.tolerances._replace(
+            integral_share=integral_share(model, task.tolerances, p, self.y0[0])
+        )
+        order = {"value": 0, "gradient": 1}.get(task.quantity, 2)
+        guarded = model.hazards or model.has_branches
+        guard = Guard(model, self.jet.p, tolerances, length, order) if guarded else None
+        stepper = Stepper(model, integrator, task.solver, tolerances, self.jet.p, length, strict, guard)
         tested = np.repeat(np.append(True, tangents.tested)[:, None], 2, axis=1)
-        self.forward = ForwardPass(stepper, timeline, self.jet, tested, recorder, task.mesh)
+        watches = task.is_outermost and model.has_jacobian and task.mesh is None and not task.mesh_capacity
+        self.forward = ForwardPass(stepper, timeline, self.jet, tested, recorder, task.mesh, watches)
 
     def start(self, p: Array) -> tuple[Array, Array]:
         """The parameters with the knots behind them if they move, and the first state and quadratures."""
@@ -182,11 +191,34 @@ class Solve:
                     touchy.pointwise(self.sampled(run, *outputs), end, outputs[1][: touchy.n], p)[None]
                 )
             status = status.noting(Signs(at_a_root=jnp.any(jnp.isnan(jnp.concatenate(touched)))))
+        if self.task.is_outermost:
+            status = status.noting(self._units(run, needs_samples))
         if self.model.endless:
             status = status.require(~run.progress.stopped, Code.STOPPED_EARLY).then(
                 self._rest_after(run).status
             )
         return Status(jnp.where(self.checked.ok, status.record, self.checked.record))
+
+    def _units(self, run: Run, of_objective: bool) -> Signs:
+        """Return the signs that give the units of the objective, or else those of the states."""
+        model, cursor, tolerances = self.model, run.progress.cursor, self.forward.stepper.tolerances
+        last, peak = cursor.y[0], jnp.maximum(cursor.peak[0], jnp.abs(cursor.y[0]))
+        if not of_objective:
+            return Signs(result_scale=jnp.max(peak[: model.n]), result_atol=jnp.min(tolerances.atol))
+        p, states = self.task.p, self.sampled(run, run.samples[:, 0], last)
+        end = self.final_time(run, last, p)
+
+        def objective(change: Array) -> Array:
+            x = last[: model.n] + change
+            value = model.pointwise(states + change, end, x, p)
+            if model.integrand is None:
+                return value
+            return value + self.forward.stepper.span * model.integrand(run.progress.part.inside(end), x, p)
+
+        signs = result_units(objective, peak[: model.n], tolerances)
+        if model.integrand is None:
+            return signs
+        return signs._replace(result_scale=jnp.maximum(signs.result_scale, peak[model.n]))
 
     def run(self) -> tuple[Run, Mesh | None]:
         """The whole forward pass, and its mesh if the task keeps one."""

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from odesens.core.accuracy import scales
-from odesens.core.arrays import take
 from odesens.core.linear.protocol import LinearSolver
 from odesens.core.model.model import Model
 from odesens.core.results import count
@@ -69,6 +68,8 @@ class Task:
     """Entries to keep of the mesh, if it is to be kept."""
     mesh_limit: int = 0
     """The most entries that a mesh can have."""
+    is_outermost: bool = False
+    """Whether its result is the call's own, so that its forward pass gathers signs for the accuracy check."""
 
     @property
     def rtol(self) -> Array:
@@ -82,7 +83,8 @@ class Task:
 
     def at(self, p: Array, quantity: str, **changes: Any) -> "Task":
         """The task of finding the "value" or the "gradient" at another p."""
-        return dataclasses.replace(self, p=p, quantity=quantity, directions=self.directions[:0], **changes)
+        changes |= {"directions": self.directions[:0], "is_outermost": False}
+        return dataclasses.replace(self, p=p, quantity=quantity, **changes)
 
     def evaluate(self, points: Array) -> Outcome:
         """The functional at each row of `points`, with the work summed and any failure as the status."""
@@ -97,5 +99,4 @@ def work_of(forward: Array, backward: Array | None = None, replay: Array | None 
 def each(solve: Callable[[Any], Outcome], cases: Any) -> Outcome:
     """Solves the cases one after another. Results are stacked, but work is summed and one status stands."""
     outcomes: Outcome = lax.map(solve, cases)
-    status = take(outcomes.status, jnp.argmin(outcomes.status.ok))
-    return outcomes._replace(status=status, work=outcomes.work.sum(axis=0), mesh=None)
+    return outcomes._replace(status=outcomes.status.merged(), work=outcomes.work.sum(axis=0), mesh=None)

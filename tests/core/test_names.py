@@ -38,3 +38,9 @@ def test_bounds_follow_their_names_and_warn_if_they_have_none():
         ods.fit(PROBLEM, P, (pd.Series({"rate": 1.0, "amount": 0.0}), None))
     with pytest.warns(ods.AccuracyWarning, match="order .'amount', 'rate'"), pytest.raises(ods.InputError):
         ods.fit(PROBLEM, P, ([0.0, 1.0], None))
+
+
+def test_a_series_of_tolerances_is_read_by_name():
+    problem = ods.Problem(lambda t, x, p: x, {"a": 1.0, "b": 1.0}, (0, 1))
+    with pytest.raises(ods.InputError, match="atol must have the structure of x0"):
+        ods.solve(problem, [1.0], atol=pd.Series({"a": 1e-8, "c": 1e-8}))

@@ -102,3 +102,15 @@ def test_a_dropped_write_warns(name):
 @pytest.mark.parametrize("name", VALID)
 def test_a_valid_program_passes(name):
     check(VALID[name])
+
+
+def test_an_experiment_of_a_joint_problem_is_checked():
+    def solve(rate):
+        problem = ods.Problem(lambda t, x, p: -rate(p).sum() * x, [1.0], (0, 1))
+        return ods.solve(ods.Problem.joint([problem]), np.ones(3), integrator="dopri5")[0].states[-1, 0]
+
+    with pytest.raises(ods.InputError, match="entry 3"):
+        solve(REFUSED["array"])
+    with pytest.warns(ods.AccuracyWarning, match="entry 3"):
+        solve(DROPPED["set"])
+    assert solve(lambda p: p.at[3].set(9.0, mode="drop")) == pytest.approx(np.exp(-3), rel=1e-6)
