@@ -15,7 +15,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from odesens.compiler import forks
@@ -23,6 +22,7 @@ from odesens.core.errors import InputError, SolveError
 from odesens.core.problem import Problem
 from odesens.experiments.harness.environment import conditions
 from odesens.experiments.harness.keys import UNKNOWN, Key, digest, is_importable, model_key, source_key
+from odesens.experiments.harness.sending import pickled, without_a_missing_script
 from odesens.methods.calls import disk_cache
 
 T = TypeVar("T")
@@ -135,7 +135,7 @@ class Pool:
         # Only local workers are sure to see this machine's compilation cache.
         cache = disk_cache.settings() if self._scheduler is None else None
         parcel = _Parcel(function, models, list(filter(is_importable, objects)))
-        task = functools.partial(_call_on_worker, _pickle(parcel), parcel.keys(), cache)
+        task = functools.partial(_call_on_worker, pickled(parcel), parcel.keys(), cache)
         return _Dispatcher(self._client, task, self._patience).run(chains)
 
     def conditions(self) -> Any:
@@ -154,6 +154,7 @@ class Pool:
         if address is None:
             # With Dask's setting, each call maps its tape afresh, which doubles the time of a small adjoint.
             cleanup.enter_context(dask.config.set({_TRIMMING: None}))
+            cleanup.enter_context(without_a_missing_script())
             cluster = library.LocalCluster(
                 n_workers=self._workers,
                 threads_per_worker=1,
@@ -207,7 +208,7 @@ class _Dispatcher:
                         self._start(following, address)
 
     def _start(self, job: _Job, address: str) -> None:
-        call = functools.partial(self._task, _pickle(job.item))
+        call = functools.partial(self._task, pickled(job.item))
         future = self._client.submit(call, key=f"odesens-{uuid.uuid4().hex}", workers=[address])
         self._running[future] = job, address
         future.add_done_callback(self._finished.put)
@@ -248,11 +249,6 @@ class _Dispatcher:
         raise SolveError(f"the Dask scheduler has had no worker for {self._patience:g} s; start one")
 
 
-def _pickle(thing: object) -> bytes:
-    """Closures and lambdas too. Dask brings cloudpickle along."""
-    return bytes(import_module("cloudpickle").dumps(thing))
-
-
 def _next_job(chain: Iterator[Any]) -> _Job | None:
     return next((_Job(item, chain) for item in chain), None)
 
@@ -265,8 +261,8 @@ def _call(function: Callable[[T], Any], item: T, worker: str) -> Outcome[T]:
 
 
 @functools.lru_cache(maxsize=4)
-def _unpack(pickled: bytes, expected: tuple[tuple[str, Key], ...], worker: str) -> Callable[[Any], Any]:
-    parcel: _Parcel = pickle.loads(pickled)
+def _unpack(data: bytes, expected: tuple[tuple[str, Key], ...], worker: str) -> Callable[[Any], Any]:
+    parcel: _Parcel = pickle.loads(data)
     cure = "It may hold an old copy of a module, or other versions; update the workers and restart them"
     try:
         found = parcel.keys()
