@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import hashlib
+import pickle
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
@@ -180,9 +181,9 @@ class Function:
                     raise Unsupported(lacking) from lacking
             else:
                 jax.monitoring.record_event_duration_secs(COMPILED, time.perf_counter() - start)
-                return (
-                    _kept(made, place, now=True) if place and _is_portable(made.executable.module) else made
-                )
+                if place and _is_portable(made.executable.module) and _survives_pickling(results):
+                    return _kept(made, place, now=True)
+                return made
         jaxpr, results = self._trace(tree, shapes, False)
         return Xla(jax.jit(jaxpr_as_fun(jaxpr)), shapes, results)
 
@@ -219,6 +220,14 @@ def _without_collection() -> Iterator[None]:
 def _is_portable(module: Module) -> bool:
     """Whether it calls nothing that only this process knows."""
     return all(isinstance(host.action, Cases) and _is_portable(host.action.program) for host in module.hosts)
+
+
+def _survives_pickling(tree: Any) -> bool:
+    """The structure of an Equinox module does not, since it holds a marker that is known by its identity."""
+    try:
+        return bool(pickle.loads(pickle.dumps(tree)) == tree)
+    except Exception:  # The user's classes may refuse to be pickled in any way.
+        return False
 
 
 def _kept(code: Native, place: tuple[Folder, str], now: bool) -> Native:

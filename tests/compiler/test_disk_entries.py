@@ -3,10 +3,12 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 
+import equinox as eqx
 import numpy as np
 import pytest
 
 from odesens.compiler.disk import Folder
+from odesens.compiler.function import Function
 
 NOISE = np.random.default_rng(0).bytes(10_000)
 
@@ -37,6 +39,17 @@ def test_an_entry_under_another_name_is_missing(tmp_path):
     Folder(tmp_path, 10**6).write("a", NOISE)
     (tmp_path / "a.odesens").rename(tmp_path / "b.odesens")
     assert Folder(tmp_path, 10**6).read("b") is None
+
+
+class Pair(eqx.Module):
+    first: float
+    second: float
+
+
+def test_a_result_that_is_a_module_comes_back_whole_from_a_used_folder(tmp_path):
+    for _ in range(2):
+        function = Function(lambda x: Pair(x, 2 * x), "native", lambda: (Folder(tmp_path, 10**6), "pair"))
+        assert function(1.0).second == 2
 
 
 def test_a_folder_that_cannot_be_written_costs_nothing(tmp_path):
