@@ -18,7 +18,7 @@ from jax import Array
 
 from odesens.core.model.graph import Graph, Interpreter, Node, is_real
 from odesens.core.model.reading import is_even
-from odesens.core.model.smoothness import FUNCTIONS, Form, Gauge, entry, is_stepwise
+from odesens.core.model.smoothness import FUNCTIONS, Form, Gauge, entry, is_stepwise, plain_name
 from odesens.core.model.tracing import Traced
 
 _KEEP_ZEROS = {"neg", "abs", "square", "broadcast_in_dim", "reshape", "squeeze", "convert_element_type"}
@@ -163,7 +163,9 @@ def _inlined(nodes: Iterable[Node], names: dict[int, int] | None = None) -> Iter
     for node in nodes:
         if names:
             node = dataclasses.replace(node, inputs=tuple(names.get(v, v) for v in node.inputs))
-        if node.op not in ("while", "scan", "table") and FUNCTIONS.get(node.name, True):
+        if node.op not in ("while", "scan", "table") and FUNCTIONS.get(
+            plain_name(node.origin.function), True
+        ):
             for body in node.parts if node.op == "cond" else node.parts[:1]:
                 arguments = node.inputs[node.op == "cond" :]
                 yield from _inlined(body.nodes, dict(zip(body.inputs, arguments, strict=True)))

@@ -80,19 +80,17 @@ def _whole_below_one(*args: Any) -> Any:
 
 _EACH = Form.ELEMENTWISE
 _ROWS: dict[str, Primitive] = {
-    """add add_any sub neg copy real imag conj complex broadcast_in_dim broadcast_to reshape squeeze
-    transpose rev slice dynamic_slice dynamic_update_slice gather scatter scatter-add scatter-sub pad
-    concatenate split stack unstack tile select_n reduce_sum cumsum reduce_window_sum fft stop_gradient
-    convert_element_type reduce_precision nextafter optimization_barrier device_put sharding_constraint
-    layout_constraint reshard relayout name stage tie zeros_like todense bcoo_todense bcsr_todense bcoo_extract
-    bcsr_extract bcoo_transpose bcoo_sort_indices bcoo_sum_duplicates nonbatchable select_if_vmap
-    nondifferentiable_backward""": Primitive(Form.LINEAR),
-    """dot_general ragged_dot_general conv_general_dilated reduce_prod cumprod scatter-mul cumlogsumexp
-    symmetric_product polynomial cholesky cholesky_update lu triangular_solve tridiagonal_solve
-    custom_linear_solve linear_solve spsolve bcoo_dot_general bcoo_dot_general_sampled bcoo_spdot_general
-    bcsr_dot_general coo_matvec coo_matmat csr_matvec csr_matmat""": Primitive(Form.SMOOTH, turns=True),
+    """add add_any sub neg copy real imag conj complex broadcast_in_dim reshape squeeze transpose rev slice
+    dynamic_slice dynamic_update_slice gather scatter scatter-add scatter-sub pad concatenate split stack
+    unstack tile select_n reduce_sum cumsum reduce_window_sum fft stop_gradient convert_element_type
+    reduce_precision nextafter optimization_barrier device_put name bcoo_todense bcoo_extract
+    bcoo_transpose""": Primitive(Form.LINEAR),
+    """dot_general conv_general_dilated reduce_prod cumprod scatter-mul cumlogsumexp polynomial cholesky lu
+    triangular_solve tridiagonal_solve custom_linear_solve bcoo_dot_general bcsr_dot_general""": Primitive(
+        Form.SMOOTH, turns=True
+    ),
     "call table cond while scan rule rule_without_tangent": Primitive(Form.NESTED, turns=True),
-    "pure_callback io_callback ffi_call debug_callback debug_print check": Primitive(Form.FOREIGN),
+    "pure_callback io_callback ffi_call": Primitive(Form.FOREIGN),
     "mul fma fmuladd square one_minus_square sin cos sinpi cospi bessel_i0e bessel_i1e": Primitive(
         _EACH, turns=True
     ),
@@ -113,25 +111,26 @@ _ROWS: dict[str, Primitive] = {
     "log1p log2p1": Primitive(_EACH, domain=lambda x: 1 + x, cut=True),
     "asin acos asinpi acospi atanh erf_inv": Primitive(_EACH, domain=_inside_one, cut=True),
     "acosh": Primitive(_EACH, domain=lambda x: x - 1, cut=True),
-    "igamma igammac igamma_grad_a": Primitive(_EACH, domain=_last),
+    "igamma igammac": Primitive(_EACH, domain=_last),
     "regularized_incomplete_beta": Primitive(_EACH, domain=lambda a, b, x: x * (1 - x)),
     "gt ge lt le lt_to le_to": Primitive(Form.COMPARISON),
-    "eq ne eq_to is_finite": Primitive(Form.EQUALITY),
+    "eq ne is_finite": Primitive(Form.EQUALITY),
     "max min abs": Primitive(Form.KINK, turns=True),
     "floor ceil round": Primitive(Form.STAIRCASE),
     "sign clamp rem reduce_max reduce_min atan2": Primitive(Form.COMPOSITE, turns=True),
-    """argmax argmin sort top_k approx_top_k cummax cummin reduce_window_max reduce_window_min scatter-max
-    scatter-min select_and_gather_add select_and_scatter_add bitcast_convert_type atan2pi bcoo_fromdense
-    bcsr_fromdense eig eigh svd schur qr geqrf geqp3 hessenberg tridiagonal""": Primitive(Form.UNLOCATED),
+    """argmax argmin sort top_k cummax cummin reduce_window_max reduce_window_min scatter-max scatter-min
+    bitcast_convert_type bcoo_fromdense eig eigh svd qr""": Primitive(Form.UNLOCATED),
 }
 TABLE = {name: entry for names, entry in _ROWS.items() for name in names.split()}
 
-_SPECIAL = """expm expm_frechet sqrtm solve inv det slogdet pinv lstsq lu lu_factor cho_factor cg gmres bicgstab
-    customroot customlinearsolve sinc sinc_maclaurin i0 i1 ndtri erfcx expi expn exp1 spence bessel_jn hyp1f1
-    hyp2f1 poch betaln gamma zeta sici fresnel dawsn owens_t wofz xlogy xlog1py logit angle_near"""
-_STEEP = "hypot softplus log_sigmoid mish logaddexp logaddexp2 softmax log_softmax logsumexp ndtr log_ndtr"
+_SPECIAL = """expm expm_frechet sqrtm solve inv det slogdet pinv lstsq lu lu_factor cho_factor cg gmres
+    bicgstab customroot customlinearsolve sinc sinc_maclaurin i0 i1 iv kn jn yn bessel_jn ndtri ndtri_exp
+    erfcx erfcinv expi expn exp1 spence hyp1f1 hyp2f1 poch betaln gamma gamma_real gammaincinv zeta sici
+    fresnel dawsn owens_t wofz xlogy xlog1py rel_entr logit log1mexp angle_near"""
+_STEEP = """hypot softplus soft_sign log_sigmoid mish logaddexp logaddexp2 softmax log_softmax logsumexp
+    logmeanexp ndtr log_ndtr"""
 FUNCTIONS = dict.fromkeys(_SPECIAL.split(), False) | dict.fromkeys(_STEEP.split(), True)
-"""JAX's smooth functions that compare or iterate inside, each with whether it can turn as sharply as a kink."""
+"""JAX's smooth functions that compare or iterate inside, each with whether it can turn like a kink."""
 _UNKNOWN = Primitive(Form.UNLOCATED)
 _PIECEWISE = (Form.COMPARISON, Form.KINK, Form.STAIRCASE, Form.COMPOSITE, Form.UNLOCATED)
 
@@ -141,9 +140,14 @@ def entry(op: str) -> Primitive:
     return TABLE.get(op, _UNKNOWN)
 
 
+def plain_name(function: str | None) -> str:
+    """Return the name of one of JAX's functions as `FUNCTIONS` has it."""
+    return (function or "").strip("_").removesuffix("_impl")
+
+
 def is_smooth_function(name: str | None) -> bool:
     """Return whether the function of JAX's with this name is smooth, whatever it is made of."""
-    return (name or "").strip("_") in FUNCTIONS
+    return plain_name(name) in FUNCTIONS
 
 
 def is_piecewise(node: Node, shapes: Any) -> bool:
