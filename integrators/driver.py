@@ -87,7 +87,7 @@ class ForwardPass:
         if model.switches:
             start = on_clock(model, part, t, self.jet.p)[0]
             part = part._replace(modes=first_modes(model.switches, start, y[0, : model.n], self.jet.p))
-        growth = Growth.blank(model.n, self.jet.size == 1) if self.watches_growth else None
+        growth = Growth.blank(y[0, : model.n], self.jet.size == 1) if self.watches_growth else None
         clipped = jnp.zeros(len(y)) if model.has_onsets else None
         progress = Progress(
             cursor, part, self._opening(), none, none, none, t, none, none - 1, watch, no, no, growth, clipped
@@ -269,8 +269,8 @@ class ForwardPass:
             after, cut = cut_short(self.stepper, after, old.t, step, planned, self.near(cursor.t))
             reached = sampled_until(self.stepper, self.timeline, after, cut, self.near(after.cursor.t))
         if progress.growth is not None:
-            x, elapsed = old.y[0, : self.model.n], after.cursor.t - self.timeline.tau[0]
-            watch = GrowthWatch(self.stepper, progress.part, x, after.cursor, built, step.h * (1 + cut))
+            elapsed = after.cursor.t - self.timeline.tau[0]
+            watch = GrowthWatch(self.stepper, progress.part, after.cursor, built, step.h)
             after = after._replace(growth=watch.advance(progress.growth, step.accepted, elapsed))
         if (touchy := self.model.touchy) is not None:
             first = step.accepted & (old.elapsed == 0) & ~after.at_a_root

@@ -73,11 +73,13 @@ class Flow:
         equations = self.equations
         return self if equations is None else replace(self, at=equations.linearise(self.time(0.0, p), x, p))
 
-    def near(self, delta: Array | float, guess: Array, p: Array) -> tuple["Flow", Array, Root | None]:
+    def near(
+        self, delta: Array | float, guess: Array, p: Array, before: Linearised | None = None
+    ) -> tuple["Flow", Array, Root | None]:
         """Through the consistent state that Newton's method finds; that state; and how it ended."""
         if self.equations is None:
             return self, guess, None
-        root = self.equations.newton(self.time(delta, p), guess, p)
+        root = self.equations.newton(self.time(delta, p), guess, p, before)
         return replace(self, at=root.point), root.point.x, root
 
     def time(self, delta: Array | float, p: Array) -> Array:

@@ -1,13 +1,14 @@
 """Watches how the errors of a forward pass grow, for the accuracy check.
 
-A pass with no sensitivities carries a perturbation, which follows the variational equation by a cheap formula
-and is topped up at each step as local errors would. While it only shrinks, it is advanced every few steps.
+A pass with no sensitivities carries a perturbation, which follows the variational equation by a Taylor polynomial
+and is topped up as local errors would. Since one digit of it is enough, it is advanced only every few steps.
 
 Every pass watches the states that have sunk to near `atol`, where they are not resolved. That is harmless unless
 the model makes them grow again. If it does, they grow from noise, or an implicit integrator takes steps so long
 that it damps their growth. Either way a second solve may go wrong alike, so this is a doubt of its own.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,8 +27,8 @@ from odesens.integrators.system import Tolerances, dynamics, on_clock
 _NEAR, _FAR = 1e3, 1e5
 """In units of atol."""
 _LONGEST_PAUSE = 8
-_LOCAL_ERROR = 0.05
-"""What each step adds to the perturbation, in units of the tolerance."""
+_LOCAL_ERROR = 0.1
+"""What each advance adds to the perturbation, in units of the tolerance."""
 _CHECKS = 4
 """How often in a span the sunken states are tested for a growth that the integrator damps."""
 _DAMPED = 20.0
@@ -39,21 +40,23 @@ class Growth(NamedTuple):
 
     perturbation: Array
     """In units of rtol. It is empty in a pass that has sensitivities."""
+    state: Array
+    elapsed: Array
+    """The state and the time at which the perturbation holds."""
     amplification: Array
     """The largest relative error of a state so far, in units of rtol."""
     seeds: Array
     """The states that have begun to grow from near atol."""
     has_regrown: Array
     """Whether one of them has grown far above it, or would have if the integrator had not damped it."""
-    pause: Array
     next_step: Array
     next_time: Array
 
     @classmethod
-    def blank(cls, n: int, perturbed: bool) -> "Growth":
-        """Return the record of `n` states before the first step."""
-        zero, none = jnp.zeros(()), jnp.zeros((), int)
-        return cls(jnp.zeros(n * perturbed), zero, jnp.zeros(n, bool), none > 0, none + 1, none, zero)
+    def blank(cls, x: Array, perturbed: bool) -> "Growth":
+        """Return the record at the first state."""
+        zero, none, state = jnp.zeros(()), jnp.zeros((), int), x[: len(x) * perturbed]
+        return cls(jnp.zeros_like(state), state, zero, zero, jnp.zeros(len(x), bool), none > 0, none, zero)
 
 
 def sunken(x: Array, peak: Array, tolerances: Tolerances) -> Array:
@@ -63,11 +66,10 @@ def sunken(x: Array, peak: Array, tolerances: Tolerances) -> Array:
 
 @dataclass(frozen=True)
 class GrowthWatch:
-    """The watch over one step of size `h`, from the state `before` to the cursor."""
+    """The watch over one step of size `h`, which ends at the cursor."""
 
     stepper: Stepper
     part: Segment
-    before: Array
     cursor: Cursor
     built: Built | None
     h: Array
@@ -78,17 +80,15 @@ class GrowthWatch:
         is_time = elapsed >= jnp.maximum(growth.next_time, (1 - 1e-9) * stepper.span / _CHECKS)
 
         def look(growth: Growth) -> Growth:
-            growth = (
-                self._perturb(growth)
-                if len(growth.perturbation)
-                else growth._replace(pause=_LONGEST_PAUSE + 0 * steps)
-            )
+            growth = growth._replace(next_step=steps + _LONGEST_PAUSE)
+            if len(growth.perturbation):
+                growth = self._perturb(growth, elapsed)
             sunk = sunken(self._x, self._peak, stepper.tolerances) & (stepper.model.mass > 0)
             growth = when(jnp.any(sunk), lambda growth: self._test(growth, sunk, is_time), growth)
             grown = jnp.any(growth.seeds & (jnp.abs(self._x) > _FAR * stepper.tolerances.atol))
             growth = growth._replace(has_regrown=growth.has_regrown | grown)
             checks = jnp.floor(elapsed / stepper.span * _CHECKS + 1e-6) + 1 - 1e-6
-            return growth._replace(next_step=steps + growth.pause, next_time=checks * stepper.span / _CHECKS)
+            return growth._replace(next_time=checks * stepper.span / _CHECKS)
 
         return when(
             accepted & (stepper.tolerances.is_checked > 0) & ((steps >= growth.next_step) | is_time),
@@ -109,43 +109,42 @@ class GrowthWatch:
         rates = dynamics(self.stepper.model, self.part, tau)
         return lambda v: jax.jvp(lambda x: rates(x, self.stepper.p)[0], (x,), (v,))[1]
 
-    def _perturb(self, growth: Growth) -> Growth:
-        x, typical, d = self._x, self.stepper.tolerances.typical(), growth.perturbation
-        weights = self.stepper.model.mass / (self._peak + typical)
-        times_jacobian = self._jacobian(self.cursor.t - self.h / 2, (self.before + x) / 2)
-        new = (
-            self._explicit(times_jacobian, d, weights)
-            if self.built is None
-            else self._implicit(times_jacobian, d)
+    def _perturb(self, growth: Growth, elapsed: Array) -> Growth:
+        """Advance the perturbation to this time, or as far toward it as its polynomial is accurate."""
+        stepper, x, d, h = self.stepper, self._x, growth.perturbation, self.h
+        typical, length = stepper.tolerances.typical(), elapsed - growth.elapsed
+        weights = stepper.model.mass / (self._peak + typical)
+        times_jacobian = self._jacobian(
+            self.cursor.t - jnp.minimum(length, self.cursor.elapsed) / 2, (growth.state + x) / 2
         )
+        terms = [d]
+        for _ in range(2 if stepper.integrator.order <= 5 or self.built is not None else 4):
+            product = times_jacobian(terms[-1])
+            terms.append(
+                product if self.built is None else stepper.matrix.solve_real(self.built, product[None])[0]
+            )
+        first, _, second = (jnp.max(jnp.abs(term) * weights) + 1e-200 for term in terms[:3])
+        accurate = jnp.sqrt(first / second) * (0.3 if len(terms) == 3 else 0.6)
+        least = h if self.built is not None else jnp.minimum(h, 3 * accurate)
+        reach = jnp.minimum(length, jnp.maximum(2.5 * accurate, least))
+        new = sum(reach**k / math.factorial(k) * term for k, term in enumerate(terms))
+        if self.cursor.corrector is not None:
+            # The powers are those of (M - g J)^-1 J. This corrects for g, and makes a single step L-stable.
+            g = jnp.minimum(self.cursor.corrector.anchor.c * stepper.matrix.shift, h)
+            new += (g * (2 * h - g - reach) - h**2 / 2) * terms[2]
         new = jnp.where(jnp.isnan(new), 0.0, jnp.clip(new, -1e100, 1e100))
-        old_size, size = (jnp.max(jnp.abs(a) * weights) for a in (d, new))
+        size = jnp.max(jnp.abs(new) * weights)
         added = jnp.where(self._peak > 0, _LOCAL_ERROR * (jnp.abs(x) + typical) * irregular(len(x), 6), 0.0)
-        is_tame = (size <= 1.001 * old_size) & (size < 10)
+        # On a stiff model a small perturbation may lag behind, for it catches up in any unstable stretch.
+        lags = (size < 3) & ((accurate < h) | ((size < first) & (self.built is not None)))
+        pause = jnp.where(lags, _LONGEST_PAUSE, jnp.clip(accurate / h, 1, _LONGEST_PAUSE)).astype(int)
         return growth._replace(
             perturbation=new + added,
+            state=x,
+            elapsed=elapsed,
             amplification=jnp.maximum(growth.amplification, size),
-            pause=jnp.where(is_tame, jnp.minimum(2 * growth.pause, _LONGEST_PAUSE), 1),
+            next_step=self.cursor.work[0] + pause,
         )
-
-    def _explicit(self, times_jacobian: Callable[[Array], Array], d: Array, weights: Array) -> Array:
-        """Advance by a Taylor polynomial, over less than the step where that would be unstable."""
-        term = times_jacobian(d)
-        reach = 1.5 * jnp.max(jnp.abs(d) * weights) / (jnp.max(jnp.abs(term) * weights) + 1e-300)
-        h = jnp.minimum(self.h, reach)
-        total = d + (term := h * term)
-        for k in range(2, 3 if self.stepper.integrator.order <= 5 else 5):
-            total += (term := h / k * times_jacobian(term))
-        return total
-
-    def _implicit(self, times_jacobian: Callable[[Array], Array], d: Array) -> Array:
-        """Advance by an L-stable linearly implicit formula, with the matrix that Newton's method has."""
-        assert self.built is not None and self.cursor.corrector is not None
-        matrix, built = self.stepper.matrix, self.built
-        theta = jnp.minimum(self.cursor.corrector.anchor.c * matrix.shift / self.h, 1.0)
-        first = matrix.solve_real(built, self.h * times_jacobian(d)[None])
-        second = matrix.solve_real(built, self.stepper.model.mass * first)
-        return d + (theta * first + (1 - theta) * second)[0]
 
     def _test(self, growth: Growth, sunk: Array, is_time: Array) -> Growth:
         """Look for sunken states that make each other grow: a v >= 0 with J v > 0 wherever v is positive."""

@@ -186,20 +186,22 @@ class _Chord:
         """Return whether the model blows up at a gauge's zero, and whether it changes abruptly there.
 
         A divisor's zero may be removable, as in sin(x) / x, or lie in a branch that is not taken. The rounding
-        of such a quotient is large at the zero itself, so the model is read 10,000 roundings before it.
+        of such a quotient is large at the zero itself, so the model is read 1e4 roundings before it, and
+        compared with its values 1e8 roundings before it and at the ends of a longer chord.
         """
         chord, (centre, height) = self.end - self.start, self._locate(number)
         first, last = take(jax.vmap(self._all_gauges, out_axes=1)(jnp.stack([self.start, self.end])), number)
-        back = jnp.where(is_pole, jnp.minimum(1e4 * jnp.abs(height / (last - first)), 1 / 64), 0.0)
-        points = jnp.stack(
-            [self.start, self.end, centre - back * chord, *(centre + s * chord for s in _NEAR)]
+        rounding = jnp.where(is_pole, jnp.abs(height / (last - first)), 0.0)
+        offsets = jnp.append(np.array([-1e4, -1e8]) * rounding, _NEAR)
+        found = lax.map(self._rates, jnp.vstack([self.start, self.end, centre + offsets[:, None] * chord]))
+        ends, (closest, farther), near = found[:2], found[2:4], found[4:]
+        elsewhere = jnp.fmax(
+            jnp.abs(farther), jnp.where(rounding < 1e-8, jnp.max(jnp.abs(ends), axis=0), 0.0)
         )
-        found = lax.map(self._rates, points)
         rows = self.model.n + self.model.quadratures
-        blows_up = is_pole & jnp.any((jnp.abs(found[2]) > 1e3 * jnp.max(jnp.abs(found[:2]), axis=0))[:rows])
-        middle = jnp.where(is_pole | ~jnp.isfinite(found[2]), found[4], found[2])
-        inner = jnp.stack([middle, found[4], found[5]])
-        narrow, wide = jnp.ptp(inner, axis=0), jnp.ptp(jnp.concatenate([inner, found[3::3]]), axis=0)
+        blows_up = is_pole & jnp.any((jnp.abs(closest) > 1e3 * elsewhere)[:rows])
+        middle = jnp.where(is_pole | ~jnp.isfinite(closest), near[1], closest)
+        narrow, wide = (jnp.ptp(jnp.vstack([middle, points]), axis=0) for points in (near[1:3], near))
         return blows_up, jnp.any((narrow > 0.6 * wide) & (narrow > 1e-9 * jnp.abs(middle)))
 
     def _rates(self, point: Array) -> Array:

@@ -91,7 +91,10 @@ class Jump:
                 self.stops = jnp.any(is_terminal(model, jnp.append(change.chain, self.cause.jump)))
             flow = flow.holding(change.modes)
             x = self._jumps(self.advance, x, p) if model.is_dae else x
-        self.after, _, root = flow.near(self.advance, x, p)
+        at = self.before.at if change is not None else None
+        if change is not None and at is not None:  # The start of a solve has no branch to keep.
+            at = at._replace(x=jnp.where(change.cause < 0, jnp.nan, at.x))
+        self.after, _, root = flow.near(self.advance, x, p, at)
         if root is not None:
             self.work = count(
                 rhs=2 * root.iterations, jacobians=root.iterations, factorisations=root.iterations

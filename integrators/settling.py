@@ -154,8 +154,11 @@ class Settling:
             moved = probe + self.flow.part.sign * start * before.rate
             inside = self.opening & ~switches.reads_state & (jnp.abs(moved) > 1e-6 * jnp.abs(probe))
             leads = jnp.where(inside, now.rate > 0, now.rate < 0)
-            turns = ~free & (jnp.abs(margin) <= now.tie + slack) & leads & ~(waits & ~_differ(modes, old))
-            beyond = ~free & (margin < -now.tie - slack)
+            # A crossing that was located late may have passed many stairs, and must not carry a mode past more.
+            width = margin + margin[switches.partner]
+            leeway = now.tie + jnp.where(stairs & (width > 2 * now.tie), jnp.minimum(slack, width / 4), slack)
+            turns = ~free & (jnp.abs(margin) <= leeway) & leads & ~(waits & ~_differ(modes, old))
+            beyond = ~free & (margin < -leeway)
             beyond |= stairs & ~jnp.isfinite(modes) & _differ(modes, now.gauges.written)
             across = jnp.where(beyond & stairs, now.gauges.written, now.gauges.across)
             driven = (jnp.abs(now.rate) > 10 * jnp.abs(before.rate)) & (

@@ -138,6 +138,9 @@ LOCATED = {
     "isfinite": lambda a, b: jnp.isfinite(jnp.log(a - b)) + 0.5 * jnp.isnan(jnp.arcsin(2 * a)),
     "over abs": lambda a, b: -0.5 * (a - b) / jnp.abs(a - b),
     "guarded sign": lambda a, b: jnp.where(a == b, 0.0, (a - b) / jnp.sqrt((a - b) ** 2)),
+    "root behind a jump": lambda a, b: jnp.where(
+        a > b, 1 + (a - b) ** 2.5 + (a - b) ** 3 * jnp.log(a - b), 0.0
+    ),
     "contact": lambda a, b: jnp.maximum(a - b, 0) ** 1.5,
     "table": lambda a, b: jnp.interp(a, KNOTS[0], KNOTS[1] * b),
     "tables": lambda a, b: jax.vmap(lambda k: jnp.interp(a, k, jnp.sin(3 * k) * b))(KNOTS).sum(),

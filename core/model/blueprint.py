@@ -24,15 +24,6 @@ from odesens.core.problem import Problem
 
 _TIMING = ("t_span", "breakpoints", "times")
 _SHOWN = {"Integral": "an Integral", "condition": "an event's condition", "jump": "an event's jump"}
-_OBSTACLES = {
-    "while": "while_loop",
-    "rule_without_tangent": "custom_vjp",
-    "custom_vjp_call": "custom_vjp",
-    "custom_jvp_call": "custom_jvp",
-    "pure_callback": "pure_callback",
-    "io_callback": "io_callback",
-    "ffi_call": "ffi_call",
-}
 
 
 class Blueprint(Functions):
@@ -96,20 +87,12 @@ class Blueprint(Functions):
         return self.form.apply(self._with_own_arrays(constants))
 
     def operations(self, which: str) -> tuple[str, ...]:
-        """For a message, the model's "roots", its "risky" operations, or its "obstacles" to derivatives."""
+        """For a message, the model's "roots" or its "risky" operations."""
         names = []
         for name, traced in self.traced.items():
-            if which == "obstacles":
-                nodes = (n for n in traced.graph.walk() if not traced.reader.active.isdisjoint(n.inputs))
-                found = [_OBSTACLES[node.op] for node in nodes if node.op in _OBSTACLES]
-            else:
-                found = [node.name for node in getattr(traced.singular, which)]
+            found = [node.name for node in getattr(traced.singular, which)]
             names += [f"{operation} in {_SHOWN.get(name, name)}" for operation in found]
         return tuple(dict.fromkeys(names))
-
-    def holds(self, op: str) -> bool:
-        """Whether any of the functions has such a node."""
-        return any(node.op == op for traced in self.traced.values() for node in traced.graph.walk())
 
     @functools.cached_property
     def identity(self) -> str | None:

@@ -3,11 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from odesens.core.model.graph import Interpreter, Node
 from odesens.core.model.singular import Safe, Singularities, exponent_of
+from odesens.core.model.smoothness import entry
 from odesens.core.model.switches import Gauges, Kind
 
 COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "lt_to": -1, "le_to": -1}
@@ -34,7 +37,22 @@ class Held(Safe):
         super().__init__(singular, stand_in)
         self.kinds, self.modes, self.changing, self.loose = kinds, modes, changing, loose
         self.gauges: dict[Node, Callable[[], Gauges]] = {}
-        self._has_powers = any(node.op == "pow" for node in kinds)
+
+    def apply(self, node: Node, args: list[Any]) -> Sequence[Any]:
+        domain = entry(node.op).domain
+        if domain is None or node not in self.singular.gated or self.outlasted is np.False_:
+            return super().apply(node, args)
+        # A step ends on a switch only to rounding, where the held branch must still give its limit from inside.
+        place, held = 0 if node.op == "pow" else -1 % len(args), lax.stop_gradient(args)
+        inside, slope = jax.jvp(
+            lambda x: domain(*held[:place], x, *held[place + 1 :]),
+            (held[place],),
+            (jnp.ones_like(held[place]),),
+        )
+        beyond = self.outlasted & (inside <= 0) & ~jnp.isfinite(self.plainly(node, held)[0])
+        edge = held[place] + (1e-300 - 2 * inside) / slope
+        mirrored = [*held[:place], jnp.where(beyond, edge, held[place]), *held[place + 1 :]]
+        return [jnp.where(beyond, self.plainly(node, mirrored)[0], super().apply(node, args)[0])]
 
     def evaluate(self, node: Node, args: list[Any]) -> Sequence[Any]:
         kind = self.kinds.get(node)
@@ -75,7 +93,7 @@ class Held(Safe):
         """Whether a switch is held on the side where `gap` is positive."""
         mode = self.modes[node].reshape(jnp.shape(written))
         side = jnp.where(jnp.isnan(mode), written, mode > 0)
-        if self._has_powers:
+        if self.singular.gated:
             self.outlasted |= jnp.any(side != written)
 
         def gauges() -> Gauges:

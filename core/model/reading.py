@@ -138,6 +138,8 @@ class Reader:
         if name in _RULES and self._orders and (found := self._rule(equation, inputs, nodes, origin)):
             return found
         copied = {key: _copied(value) for key, value in params.items()}
+        if name in ("pure_callback", "ffi_call") and params["vmap_method"] is None:
+            copied["vmap_method"] = "sequential"  # Stages and recorded steps are evaluated under `vmap`.
         return self.add(
             Node(name, tuple(inputs), (), copied, equation.primitive, (), origin), equation, nodes
         )

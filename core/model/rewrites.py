@@ -44,7 +44,9 @@ def _root_of_a_square(reader: "Unfolder", node: Node, nodes: list[Node]) -> Sequ
         return ()
     if not (is_even(square.op, square.params, square.inputs) and is_real(reader.shapes[square.inputs[0]])):
         return ()
-    return reader.rewrite(lambda v: jnp.abs(v).reshape(shape), square.inputs[:1], nodes, node.origin)
+    return reader.rewrite(
+        lambda v: jnp.abs(v if v.shape == shape else v.reshape(shape)), square.inputs[:1], nodes, node.origin
+    )
 
 
 def _with_a_sign(reader: "Unfolder", node: Node, nodes: list[Node]) -> Sequence[int]:

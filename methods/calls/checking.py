@@ -197,16 +197,13 @@ class Check:
         """Return the relative difference of two solves, and the size to which it is relative.
 
         That is the second result's own size. But a result that is all noise in both solves, and tiny beside
-        what a change of the states would make of it, is a zero: its error is relative to that scale. A result
-        that is lost in noise because its states are near atol is no zero, unless it is the gradient of a sum of
-        squares that vanishes.
+        what a change of the states by their own sizes would make of it, is a zero. Its error is relative to that.
         """
         apart, size = jnp.max(jnp.abs(found.measured - kept.measured)), jnp.max(jnp.abs(found.measured))
-        signs, scale = kept.status.signs, found.status.signs.result_scale
+        scale = found.status.signs.result_scale
         scale = jnp.where(scale > 0, scale, jnp.abs(found.value))
-        vanishes = (self.order == 1) & (jnp.abs(kept.value) < 1e-4 * apart) & (signs.smallness < 1e-3)
         is_noise = (size <= 2 * apart) & (apart < tolerated(self.tolerances.rtol) / 100 * scale)
-        size = jnp.where((size == 0) | (is_noise & ((signs.faded < 1e-3) | vanishes)), scale, size)
+        size = jnp.where((size == 0) | is_noise, scale, size)
         return jnp.where(apart > 0, apart / size, apart), size
 
     def _verdict(self, end: _State) -> Status:

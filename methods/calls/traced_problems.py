@@ -1,10 +1,10 @@
 """Problems as traced, each once, and their identity."""
 
 import functools
-import threading
 from collections.abc import Callable
 from typing import Any
 
+from odesens.compiler import forks
 from odesens.core.errors import InputError
 from odesens.core.model.blueprint import Blueprint
 from odesens.core.model.closures import Watch
@@ -12,7 +12,7 @@ from odesens.core.model.identity import digest
 from odesens.core.parameters import Layout, describe
 from odesens.core.problem import Problem
 
-_lock = threading.RLock()
+_lock = forks.Lock()
 
 
 def blueprint(problem: Problem, layout: Layout, closures: bool = False) -> Blueprint:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from odesens.core.arrays import irregular, take
+from odesens.core.arrays import irregular, take, when
 from odesens.core.jets import Function, Jet, rows
 from odesens.core.model.model import Model
 from odesens.core.status import Code, Signs, Status, failing
@@ -203,10 +203,18 @@ class Solve:
         """Return the signs that give the units of the objective, or else those of the states."""
         model, cursor, tolerances = self.model, run.progress.cursor, self.forward.stepper.tolerances
         last, peak = cursor.y[0], jnp.maximum(cursor.peak[0], jnp.abs(cursor.y[0]))
-        if not of_objective:
-            return Signs(result_scale=jnp.max(peak[: model.n]), result_atol=jnp.min(tolerances.atol))
         p, states = self.task.p, self.sampled(run, run.samples[:, 0], last)
         end = self.final_time(run, last, p)
+
+        def local(peak: Array) -> Array:
+            """A state that has died away is no measure of the result; one that passes through zero is."""
+            rates = model.mass * model.rhs(run.progress.part.inside(end), last[: model.n], p)
+            near = jnp.max(jnp.abs(jnp.vstack([states, last[: model.n]])), axis=0)
+            return jnp.fmin(peak, near + self.forward.stepper.span * jnp.abs(rates))
+
+        sizes = when(tolerances.refinement > 1, local, peak[: model.n])
+        if not of_objective:
+            return Signs(result_scale=jnp.max(sizes), result_atol=jnp.min(tolerances.atol))
 
         def objective(change: Array) -> Array:
             x = last[: model.n] + change
@@ -215,7 +223,7 @@ class Solve:
                 return value
             return value + self.forward.stepper.span * model.integrand(run.progress.part.inside(end), x, p)
 
-        signs = result_units(objective, peak[: model.n], tolerances)
+        signs = result_units(objective, sizes, tolerances)
         if model.integrand is None:
             return signs
         return signs._replace(result_scale=jnp.maximum(signs.result_scale, peak[model.n]))

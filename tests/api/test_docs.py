@@ -27,7 +27,7 @@ def test_the_blocks_of_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.setattr(
         ods, "compare", functools.partial(ods.compare, methods=["dd"], integrators=["dopri5"])
     )
-    names = {"__name__": "__main__", "ods": ods}
+    names = {"__name__": "__main__"}
     with warnings.catch_warnings(action="error", category=ods.AccuracyWarning):
         for block in BLOCK.finditer(TEXTS[page]):
             above = "\n" * TEXTS[page].count("\n", 0, block.start(1))

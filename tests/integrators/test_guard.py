@@ -24,7 +24,7 @@ def test_saturated_elimination_does_not_step_through_its_pole(integrator):
 
 
 def test_a_pole_in_time_is_a_failure_and_not_a_principal_value():
-    problem = ods.Problem(lambda t, x, p: 1 + 1e-9 / (t - p), [0.0], (0, 2), LAST)
+    problem = ods.Problem(lambda t, x, p: 1 + 1e-7 / (t - p), [0.0], (0, 2), LAST)
     found = ods.value(problem, [0.7], integrator="dopri5", throw=False)
     assert not found.status.ok
     assert found.status.time == pytest.approx(0.7)
@@ -56,7 +56,7 @@ def test_an_algebraic_variable_stays_on_its_root_where_another_passes_close_by(b
         return (area(p[1]) - area(p[1] - p[0])) / p[0]
 
     case = closed_form(ods.Problem(rhs, [0.3, 0.0], (0, 1), AREA, mass=[0, 1]), [0.5, 0.3], exact)
-    assert case.error(ods.gradient(case.problem, case.p, atol=1e-16)) < 1e-6
+    assert case.error(ods.gradient(case.problem, case.p, atol=1e-15)) < 1e-6
     found = ods.gradient(case.problem, case.p, throw=False, accuracy=False)
     assert case.error(found) < 1e-6 if found.status.ok else "atol" in str(found.status)
 

@@ -98,3 +98,15 @@ def test_another_starting_point_leaves_good_guesses_on_their_branch():
 
     problem = ods.Problem(rhs, [1.0, 0.0, -5.0], (0, 0), mass=[1, 0, 0])
     np.testing.assert_allclose(ods.solve(problem, [700.0]).states[0], [1, 704, -6])
+
+
+@pytest.mark.parametrize("dosed", [True, False])
+def test_a_restart_after_an_event_keeps_its_branch(dosed):
+    def rhs(t, x, p):
+        excess = x[0] if dosed else x[0] - jnp.where(t > 0.5, p[0], 0.0)
+        return jnp.array([0 * x[0], x[1] * (x[1] + excess) - 1e-14])
+
+    events = [ods.TimedEvent([0.5], jump=lambda t, x, p: x.at[0].add(-p[0]))] * dosed
+    acidity = ods.Terminal(lambda t, x, p: x[1])
+    found = ods.gradient(ods.Problem(rhs, [0.1, 1e-7], (0, 1), acidity, mass=[1, 0], events=events), [0.3])
+    np.testing.assert_allclose([found.value, found.gradient[0]], [0.2, 1], 1e-9)

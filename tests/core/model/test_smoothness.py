@@ -69,8 +69,10 @@ STEPS = {
     "truth of a number": lambda s, c: jnp.any(jnp.maximum(jnp.stack([s - c, -s]), 0)),
     "gradient of a clip": lambda s, c: jax.grad(lambda a: jnp.clip(a, c, 9.0))(s),
     "isnan": lambda s, c: ~jnp.isnan(jnp.stack([s, 3 * jnp.sqrt(s - c)]).sum()),
-    "nan_to_num": lambda s, c: jnp.nan_to_num(jnp.log(c - s) * 0, nan=1.0),
+    "nan_to_num": lambda s, c: jnp.nan_to_num(jnp.sqrt(c - s) * 0, nan=1.0),
     "isfinite": lambda s, c: ~jnp.isfinite(jnp.arccos(s / c)),
+    "before a root": lambda s, c: jnp.where(s > c, 1 + 0 * jnp.sqrt(s - c), 0.0),
+    "before a logarithm": lambda s, c: jnp.where(s < c, 0 * jnp.log(c - s), 1.0),
     "over abs": lambda s, c: 0.5 - 0.5 * (c - s) / abs(s - c),
     "guarded": lambda s, c: jnp.where(s == c, 7.0, 0.5 + 0.5 * jnp.sqrt((s - c) ** 2) / (s - c)),
     "branch cut": lambda s, c: (

@@ -13,7 +13,7 @@ ONE = np.ones(1)
 
 
 def called(function, a):
-    return jax.pure_callback(function, jax.ShapeDtypeStruct(a.shape, float), a, vmap_method="sequential")
+    return jax.pure_callback(function, jax.ShapeDtypeStruct(a.shape, float), a)
 
 
 def root(a):
@@ -74,6 +74,12 @@ def test_a_solve_names_the_derivative_that_it_lacks():
     event = ods.Event(lambda t, x, p: called(np.sin, x[0]), terminal=True)
     with pytest.raises(ods.InputError, match="pure_callback in condition"):
         ods.value(model(lambda t, x, k: k, events=[event]), [1.0], integrator="dopri5")
+
+
+def test_a_callback_with_a_rule_serves_an_adjoint_and_coupled_stages():
+    problem = model(lambda t, x, k: k * once(x) / x)
+    found = ods.gradient(problem, [0.5], method="discrete-adjoint", integrator="radau5")
+    assert found.gradient[0] == pytest.approx(-np.sin(2 * np.arctan(np.tan(0.5) * np.exp(-0.5))), rel=1e-6)
 
 
 def test_a_methods_number_may_be_a_python_float_under_grad():
