@@ -8,9 +8,9 @@ from numbers import Integral
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from odesens.compiler.bridge import to_jax
 from odesens.core.errors import AccuracyWarning, InputError, SolveError, caution
 from odesens.core.model.experiments import split_joint
 from odesens.core.names import aligned, in_form_of, keyed
@@ -248,11 +248,11 @@ def _conclude(
             doubts += _inaccuracies(surface.model, best.p, "hessian" if second else "value")
     layout = describe(model.p0)[0]
     return Estimate(
-        p=surface.unflatten(jnp.asarray(best.p)),
+        p=surface.unflatten(to_jax(np.array(best.p, float))),
         value=_accurate_value(search.model, best),
         success=bool(success),
         message=message,
-        standard_errors=layout.like(layout.split(jnp.asarray(np.sqrt(np.diag(errors.covariance))))),
+        standard_errors=layout.like(layout.split(to_jax(np.sqrt(np.diag(errors.covariance))))),
         warnings=(*doubts, *_whole_numbers(model.p0), *errors.warnings),
         optimiser=best.optimiser,
         labels=names,

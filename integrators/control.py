@@ -43,9 +43,10 @@ class Control:
             # Where a power sets in, the rounding of t is noise in the model, which no shorter step removes.
             weights *= jnp.clip(h / (_BLURRED * EPS * jnp.abs(cursor.t) + TINY), 1e-3, 1.0)
         if self.model.is_dae:
+            untested = first | ((cursor.failures >= 3) & self.model.has_branches)
             weights = jnp.where(
                 self.model.algebraic(new.shape[1]),
-                self._algebraic_weights(system, size, weights, first),
+                self._algebraic_weights(system, size, weights, untested),
                 weights,
             )
         norms = self.norms(system, errors.reshape(-1, *new.shape) * weights[None])
@@ -77,18 +78,19 @@ class Control:
         most = jnp.minimum(2.2 ** (self.integrator.order + 1), most_strictness(self.rtol))
         return jnp.clip(cursor.work[0] / _FREE_STEPS, 1.0, most)
 
-    def _algebraic_weights(self, system: System, size: Array, weights: Array, first: Array) -> Array:
+    def _algebraic_weights(self, system: System, size: Array, weights: Array, untested: Array) -> Array:
         """Algebraic variables follow from the others, and inherit their errors as noise.
 
         So an adjoint's multipliers are not tested, and those of index 2 only against the largest state. None
-        is tested on a first step, which has no slope to predict it from.
+        is tested on a first step, which has no slope to predict it from; nor, if its equation is nonlinear,
+        after three rejections, when what is left of the last Newton iteration may exceed the tolerance.
         """
         if system.transposed:
             return jnp.zeros_like(weights)
         if self.model.constraints is not None:
             largest = jnp.max(jnp.where(weights > 0, size, 0.0)[:, : self.model.n], axis=1, keepdims=True)
             weights = 1 / (1 / weights + self.rtol * largest)
-        return jnp.where(first, 0.0, weights)
+        return jnp.where(untested, 0.0, weights)
 
     def norms(self, system: System, scaled: Array) -> Array:
         """For each y on the leading axis, the worst row's RMS over the states or largest quadrature."""

@@ -26,7 +26,8 @@ from odesens.integrators.system import Tolerances, dynamics, on_clock
 
 _NEAR, _FAR = 1e3, 1e5
 """In units of atol."""
-_LONGEST_PAUSE = 8
+_LONGEST_PAUSE, _WHILE_SUNKEN = 24, 8
+"""In steps, between two looks."""
 _LOCAL_ERROR = 0.1
 """What each advance adds to the perturbation, in units of the tolerance."""
 _CHECKS = 4
@@ -136,7 +137,10 @@ class GrowthWatch:
         size = jnp.max(jnp.abs(new) * weights)
         added = jnp.where(self._peak > 0, _LOCAL_ERROR * (jnp.abs(x) + typical) * irregular(len(x), 6), 0.0)
         # On a stiff model a small perturbation may lag behind, for it catches up in any unstable stretch.
-        lags = (size < 3) & ((accurate < h) | ((size < first) & (self.built is not None)))
+        is_still = (size < 1.02 * first) & (self.built is not None)
+        lags = jnp.where(accurate < 3 * h, is_still & (size < 30), is_still & (size < 3)) | (
+            (accurate < h) & (size < 3)
+        )
         pause = jnp.where(lags, _LONGEST_PAUSE, jnp.clip(accurate / h, 1, _LONGEST_PAUSE)).astype(int)
         return growth._replace(
             perturbation=new + added,
@@ -166,6 +170,7 @@ class GrowthWatch:
         return growth._replace(
             amplification=jnp.maximum(growth.amplification, error),
             seeds=growth.seeds | growing,
+            next_step=jnp.minimum(growth.next_step, self.cursor.work[0] + _WHILE_SUNKEN),
             has_regrown=growth.has_regrown | (is_damped & jnp.any(growing)),
         )
 

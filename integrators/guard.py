@@ -75,10 +75,12 @@ class Guard:
     def changes_branch(
         self, start: Reading, end: Reading, modes: Array | None, solve: Callable[[Array], Array]
     ) -> Array:
-        """Return whether the algebraic variables have gone to another root. `solve` inverts a Newton matrix.
+        """Return whether the algebraic variables may have left their root. `solve` inverts a Newton matrix.
 
         Between two neighbouring roots the Jacobian of the algebraic equations is singular, so its product with
         the change of the variables points one way at the first and the opposite way at the second.
+        A change of that product by half is refused too: Newton's method with an old matrix would not show that
+        its root is drifting toward the singular point.
         """
         rhs, algebraic = self.model.held(modes).rhs, self.model.mass == 0
         change = algebraic * (end.point - start.point)[1:]
@@ -89,10 +91,13 @@ class Guard:
         def reverses(_: Array) -> Array:
             before, after = algebraic * solve(products) / (jnp.abs(end.point[1:]) + self.tolerances.typical())
             leads = jnp.abs(before) >= 0.03 * jnp.max(jnp.abs(before))
-            return jnp.any(leads & (jnp.sign(before) * jnp.sign(after) < 0))
+            return jnp.any(leads & differ(before, after))
+
+        def differ(before: Array, after: Array) -> Array:
+            return 2 * jnp.abs(after - before) > jnp.maximum(jnp.abs(before), jnp.abs(after))
 
         products = jax.vmap(product)(jnp.stack([start.point, end.point]))
-        return when(jnp.any(jnp.prod(jnp.sign(products), axis=0) < 0), reverses, jnp.zeros((), bool))
+        return when(jnp.any(differ(*products)), reverses, jnp.zeros((), bool))
 
     def _gauges(self, kind: str, point: Array, p: Array | None = None) -> Array:
         gauge = getattr(self.model.hazards, kind, None)
@@ -109,9 +114,12 @@ class Guard:
         def along(point: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda point: self._gauges("dips", point), (point,), (end - start,))
 
-        (first, last), (fall, rise) = jax.vmap(along)(jnp.stack([start, end]))
+        values, slopes = jax.vmap(along)(jnp.stack([start, end]))
+        (first, last), (fall, rise) = jnp.sign(values[0]) * values, jnp.sign(values[0]) * slopes
         meeting = first * rise - fall * (last - rise)
-        return jnp.asarray((fall < 0) & (rise > 0) & (4 * meeting < jnp.maximum(first, last) * (rise - fall)))
+        return jnp.asarray(
+            (last > 0) & (fall < 0) & (rise > 0) & (4 * meeting < jnp.maximum(first, last) * (rise - fall))
+        )
 
 
 @dataclass(frozen=True)

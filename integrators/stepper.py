@@ -193,6 +193,7 @@ class Stepper:
 
         if corrector is not None:
             renew = (corrector.renew & (accepted | (corrector.age > 0))) | ~stages.converged
+            renew |= objection.code > 0
             corrector = corrector._replace(age=corrector.age + accepted, renew=renew)
         work = cursor.work + stages.work + count(steps=accepted, rejected=~accepted)
         spent = (work[0] + work[1] >= self.tolerances.max_steps) & ~(accepted & lands)

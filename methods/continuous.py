@@ -4,12 +4,14 @@ All are written for x' = f(t, x, p), with lambda the usual adjoint and H = lambd
 Ozyurt & Barton (2005) write x' + F = 0, and Nandi & Singh's (2018) lambda is minus this one.
 """
 
+import dataclasses
 import functools
 from typing import ClassVar
 
 import equinox as eqx
 
 from odesens.core.errors import InputError
+from odesens.core.model.switches import Kind
 from odesens.integrators.tape import Recorder
 from odesens.methods.passes import adjoints, backsolve, memory, sensitivities
 from odesens.methods.passes.adjoints import Curvature, Scheme
@@ -114,6 +116,12 @@ class Backsolve(Method):
             return DSOA().compute(task)
         if task.model.is_dae:
             raise InputError("'backsolve' does not support a DAE; use 'dsoa'")
+        if (switches := task.model.switches) is not None:
+            timed_roots = (switches.kinds == Kind.ROOT) & ~switches.reads_state
+            if (
+                task.model.has_onsets and (switches.on_a_knot | timed_roots).all()
+            ):  # They are all breakpoints.
+                task = dataclasses.replace(task, model=dataclasses.replace(task.model, switches=None))
         if task.model.has_events:
             raise InputError(
                 "'backsolve' does not support events or switches, since it has no record of where they were; "

@@ -174,3 +174,6 @@ DOUBTFUL = {
     "switch in a loop": lambda a, b: lax.fori_loop(0, 2, lambda i, c: jnp.abs(c - b), a),
     "checked": lambda a, b: eqx.error_if(a, a > 100, "too large") * b,
 }
+
+ON_XLA = {"beta", "windows", "complex", "tridiagonal", "sparse", "sparse rows", "plumbing"}
+"""Our compiler lacks these, and XLA is slow to compile them, so they come only when the seed picks them."""

@@ -13,13 +13,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from operations import DOUBTFUL, LOCATED, SMOOTH
+from operations import DOUBTFUL, LOCATED, ON_XLA, SMOOTH
 from scipy.integrate import solve_ivp
 
 import odesens as ods
 from odesens.core.accuracy import relative_error
 
 OPERATIONS = SMOOTH | LOCATED | DOUBTFUL
+QUICK = [name for name in SMOOTH | LOCATED if name not in ON_XLA]
 SETUPS = [
     {},
     {},
@@ -48,7 +49,7 @@ def compose(random, name, signals):
     One argument is a signal that moves, perhaps through a second operation. The other is a level that p sets.
     """
     first, second = random.choice(list(signals), 2)
-    inner = random.choice([*SMOOTH, *LOCATED]) if random.random() < 0.4 else None
+    inner = random.choice(QUICK) if random.random() < 0.4 else None
     slope, level, drift = random.uniform([0.6, 0.5, -0.3], [1.1, 1.1, 0.3])
     index = random.integers(2)
 
@@ -69,9 +70,7 @@ def draw(seed, attempt):
     random = np.random.default_rng([seed, attempt])
     signals = {"t": lambda t, x: t, "s": lambda t, x: x[0]}
     first, one = compose(random, list(OPERATIONS)[seed % len(OPERATIONS)], signals)
-    second, two = compose(
-        random, random.choice([*SMOOTH, *LOCATED, *LOCATED]), signals | {"y": lambda t, x: x[1]}
-    )
+    second, two = compose(random, random.choice([*QUICK, *LOCATED]), signals | {"y": lambda t, x: x[1]})
     in_integrand = random.random() < 0.3
 
     def rates(t, x, p):
@@ -83,7 +82,8 @@ def draw(seed, attempt):
         ]
         return jnp.array(states), x[2] * p[0] + late * in_integrand
 
-    return rates, random.uniform(0.6, 1.1, 2), random.choice(SETUPS), f"{one}; {two}"
+    options = {"integrator": "dopri5"} if one.partition("(")[0] in ON_XLA else random.choice(SETUPS)
+    return rates, random.uniform(0.6, 1.1, 2), options, f"{one}; {two}"
 
 
 def differences(rates, p):
@@ -91,7 +91,11 @@ def differences(rates, p):
     joined = jax.jit(lambda t, y, p: jnp.append(*rates(t, y[:3], p)))
 
     def value(p):
-        f = lambda t, y: np.asarray(joined(t, y, p))  # noqa: E731
+        calls = itertools.count()
+
+        def f(t, y):
+            return np.asarray(joined(t, y, p)) if next(calls) < 50_000 else np.full(4, np.nan)
+
         found = solve_ivp(f, (0, END), [*START, 0], "DOP853", rtol=1e-12, atol=1e-12, max_step=0.02)
         return found.y[1, -1] + found.y[3, -1] if found.success else np.nan
 

@@ -123,6 +123,9 @@ class Blueprint(Functions):
         found = {
             name: Located(self.traced[name], n) for name, n in self.watched.items() if name in self.traced
         }
+        if any(f.foreign for f in found.values()) and not all(f.is_in_time_alone() for f in found.values()):
+            for located in found.values():  # Locating them would differentiate a callback that has no rule.
+                located.kinds = {}
         for name, located in found.items():
             self.cautions += [
                 f"{_SHOWN.get(name, name)} has a switch that cannot be located: {switch}. If the solution "

@@ -5,7 +5,7 @@ Each is therefore given a gauge, a cheap function of t, x and p that the integra
 
 - the gauge of a *pole* is a factor of a divisor, and changes sign there;
 - the gauge of a *layer* is the argument of a function such as tanh, and passes from far below zero to far above;
-- the gauge of a *dip* is positive, and comes near zero, as the argument of a norm does at a kink.
+- the gauge of a *dip* keeps its sign, but comes near zero, as the argument of a norm does at a kink.
 """
 
 import dataclasses
@@ -18,10 +18,19 @@ from jax import Array
 
 from odesens.core.model.graph import Graph, Interpreter, Node, is_real
 from odesens.core.model.reading import is_even
-from odesens.core.model.smoothness import FUNCTIONS, Form, Gauge, entry, is_stepwise, plain_name
+from odesens.core.model.smoothness import FUNCTIONS, Form, Gauge, entry, is_stepwise, itself, plain_name
 from odesens.core.model.tracing import Traced
 
-_KEEP_ZEROS = {"neg", "abs", "square", "broadcast_in_dim", "reshape", "squeeze", "convert_element_type"}
+_KEEP_ZEROS = {
+    "neg",
+    "abs",
+    "sqrt",
+    "square",
+    "broadcast_in_dim",
+    "reshape",
+    "squeeze",
+    "convert_element_type",
+}
 _POSITIVE = {"exp", "exp2", "cosh", "logistic", "abs", "sqrt"}
 _KEEP_SIGNS = {"add", "mul", "div", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze", "slice"}
 
@@ -77,14 +86,14 @@ class HazardSearch:
         elif primitive.pole is not None and self._divides(node):
             for factor in self._factors(node.inputs[primitive.pole]):
                 if factor not in self._positive:
-                    self._add("poles", jnp.asarray, (factor,), node)
-                self._add("dips", jnp.abs, (factor,), node)
+                    self._add("poles", itself, (factor,), node)
+                self._add("dips", itself, (factor,), node)
         if primitive.layer:
             self._add("layers", primitive.layer, node.inputs, node)
             self._add("dips", _nearness, node.inputs, node)
         if (primitive.domain or primitive.exponent) and node not in self._located:
             arguments = node.inputs[:1] if node.op == "pow" else node.inputs
-            self._add("dips", primitive.domain or jnp.abs, arguments, node)
+            self._add("dips", primitive.domain or itself, arguments, node)
 
     def _add(self, kind: str, gauge: Gauge, values: tuple[int, ...], node: Node) -> None:
         moving = self._turning if kind == "dips" else self._changing

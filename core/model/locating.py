@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from odesens.core.model.graph import Graph, Node, is_real
+from odesens.core.model.hazards import leaves_jax
 from odesens.core.model.holding import Held
 from odesens.core.model.reading import is_even
 from odesens.core.model.singular import Plain
@@ -32,6 +33,7 @@ class Located:
 
     Attributes:
         changing, stateful, moved: The values that vary, between switches, with t or x; with x; and with p.
+        foreign: The values that come from a callback with no derivative rule, which reads t or x.
         onsets: The switches at which a power may set in.
     """
 
@@ -43,8 +45,17 @@ class Located:
         self.moved = graph.downstream([graph.inputs[0], *traced.places], self.is_stepwise)
         self.felt = felt_in(graph)
         self.kinds = {node: kind for node in graph.nodes if (kind := self._kind(node)) is not None}
+        self.foreign = graph.downstream(v for n in graph.nodes if self._lacks_a_rule(n) for v in n.outputs)
         self.falls_back = False
         self.onsets: tuple[Node, ...] = ()
+
+    def _lacks_a_rule(self, node: Node) -> bool:
+        reads = not self.changing.isdisjoint(node.inputs)
+        return reads and node.op != "rule" and leaves_jax(node)
+
+    def is_in_time_alone(self) -> bool:
+        """Return whether no switch reads the state, p or a callback."""
+        return all((self.stateful | self.moved | self.foreign).isdisjoint(n.inputs) for n in self.kinds)
 
     def complete(self) -> None:
         """Add the roots and the tests of equality, and note whether a held mode may outlast some domain.

@@ -62,7 +62,8 @@ class Primitive(NamedTuple):
     """Whether it has a branch cut in the complex plane."""
 
 
-def _first(x: Any, *_: Any) -> Any:
+def itself(x: Any, *_: Any) -> Any:
+    """Return the first argument, which is the gauge of many operations."""
     return x
 
 
@@ -95,19 +96,19 @@ _ROWS: dict[str, Primitive] = {
         _EACH, turns=True
     ),
     "sinh": Primitive(_EACH, overflows=True),
-    "cosh": Primitive(_EACH, layer=_first, overflows=True, turns=True),
+    "cosh": Primitive(_EACH, layer=itself, overflows=True, turns=True),
     "exp exp2 expm1 exp2m1": Primitive(_EACH, layer=lambda x: x + 2, overflows=True),
-    "tanh logistic erf erfc": Primitive(_EACH, layer=_first),
-    "atan atanpi asinh": Primitive(_EACH, layer=_first, cut=True),
+    "tanh logistic erf erfc": Primitive(_EACH, layer=itself),
+    "atan atanpi asinh": Primitive(_EACH, layer=itself, cut=True),
     "div": Primitive(_EACH, pole=1, overflows=True, turns=True),
     "integer_pow": Primitive(_EACH, pole=0, turns=True),
     "tan": Primitive(_EACH, pole=jnp.cos),
     "tanpi": Primitive(_EACH, pole=lambda x: jnp.cos(np.pi * x)),
     "lgamma digamma polygamma zeta": Primitive(_EACH, pole=_whole_below_one, overflows=True, turns=True),
-    "sqrt": Primitive(_EACH, domain=_first, exponent=1 / 2, cut=True),
+    "sqrt": Primitive(_EACH, domain=itself, exponent=1 / 2, cut=True),
     "cbrt": Primitive(_EACH, exponent=1 / 3),
-    "pow": Primitive(_EACH, domain=_first, pole=0, cut=True),
-    "rsqrt log log2": Primitive(_EACH, domain=_first, cut=True),
+    "pow": Primitive(_EACH, domain=itself, pole=0, cut=True),
+    "rsqrt log log2": Primitive(_EACH, domain=itself, cut=True),
     "log1p log2p1": Primitive(_EACH, domain=lambda x: 1 + x, cut=True),
     "asin acos asinpi acospi atanh erf_inv": Primitive(_EACH, domain=_inside_one, cut=True),
     "acosh": Primitive(_EACH, domain=lambda x: x - 1, cut=True),

@@ -50,7 +50,7 @@ def drop_declared(located: Located, arrays: Sequence[Any], span: Traced, breakpo
     """Take out of `located.kinds` the switches that keep their outcome from each fixed knot to the next."""
     traced, graph = located.traced, located.traced.graph
     unknown = graph.downstream([*(v for v in graph.inputs if v != located.time), *traced.places])
-    linear = _linear(located, located.changing)
+    linear = _linear(located, located.changing, through_kinks=True)
     nodes = [
         node
         for node, kind in located.kinds.items()

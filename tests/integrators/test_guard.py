@@ -32,7 +32,10 @@ def test_a_pole_in_time_is_a_failure_and_not_a_principal_value():
 
 def test_a_removable_zero_of_a_divisor_costs_no_steps():
     def rhs(t, x, p):
-        return [p[0] * x[1] / -jnp.expm1(-x[1]) + jnp.where(x[1] > 9, 1 / x[1], 0.0), 1.0]
+        return [
+            p[0] * (v := x[1] * jnp.cos(0 * x[1])) / -jnp.expm1(-v) + jnp.where(x[1] > 9, 1 / x[1], 0.0),
+            1.0,
+        ]
 
     found, ignored = (
         ods.gradient(ods.Problem(rhs, [0.0, -1.0], (0, 2), LAST, switches=s), [1.0], integrator="dopri5")

@@ -172,3 +172,9 @@ def test_names_that_may_be_meant_only_warn():
             ods.Problem(lambda x, t, p: -p * t, [1.0], (0, 1), LAST), [1.0], integrator="dopri5"
         )
     assert found.value == pytest.approx(1 / np.e)
+
+
+def test_a_switch_beside_a_callback_with_no_rule_is_named_and_taken_as_written():
+    problem = ods.Problem(lambda t, x, p: -p * jnp.minimum(ROOTS["callback"](x[0]), 1.0), [4.0], (0, 4), LAST)
+    with pytest.warns(ods.AccuracyWarning, match="cannot be located: minimum"):
+        assert ods.value(problem, [1.0], integrator="dopri5").value == pytest.approx(0.25, rel=1e-6)
