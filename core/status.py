@@ -61,7 +61,7 @@ class Signs(NamedTuple):
     """What a solve saw that bears on the error of its result. Of several solves, the largest counts."""
 
     amplification: Any = 0.0
-    """The largest relative sensitivity of a state, the square root of a second one, or a perturbation's growth."""
+    """The largest relative sensitivity of a state, the root of a second one, or the growth of an error."""
     smallness: Any = 0.0
     """The largest ratio of atol to the size of a state that moves."""
     faded: Any = 0.0
@@ -90,13 +90,13 @@ _DOUBTS = {
     "derivatives there may be wrong or not exist. Try other parameters or tighter tolerances",
     Doubt.EVENT_AT_START: "an Event whose condition reads only t and p is zero at the start of the span, "
     "where it does not fire. For jumps at known times, the span's ends included, use ods.TimedEvent",
-    Doubt.ABRUPT: "the solution passes a jump or a kink that no comparison locates, such as a very steep sigmoid "
-    "or a norm that goes through zero, so derivatives may be wrong. Write it with jnp.where or jnp.abs, or make "
-    "it wider",
+    Doubt.ABRUPT: "the solution passes a jump or a kink that no comparison locates, such as a very steep "
+    "sigmoid or a norm that goes through zero, so derivatives may be wrong. Write it with jnp.where or "
+    "jnp.abs, or make it wider",
     Doubt.REGROWTH: "a state sank to near atol, where it is not resolved, and the model then makes it grow "
     "again, so the result may be wrong. Integrate that state's logarithm, or give it a far smaller atol",
-    Doubt.STEEP_ONSET: "a power sets in so steeply that a part of its integral is lost in the rounding of t, so "
-    "the result may be inaccurate. Write the model with that integral in closed form",
+    Doubt.STEEP_ONSET: "a power sets in so steeply that a part of its integral is lost in the rounding of t, "
+    "so the result may be inaccurate. Write the model with that integral in closed form",
 }
 _MESSAGES = {
     Code.MAX_STEPS: "the solve ran out of steps {where}. Try a larger max_steps or looser tolerances; if the "
@@ -129,11 +129,12 @@ _MESSAGES = {
     "ended {where}. It may grow or oscillate; otherwise try a start nearer to rest",
     Code.PATH_DEPENDENT_REST: "the state at rest depends on the way there, and not only on linear "
     "conservation laws, so it cannot be differentiated at rest. Try a long finite span in its place",
-    Code.POLE: "the solution runs into a pole of the model {where}, and no step stays clear of it. If the pole "
-    "is within atol of the solution, try a smaller atol{suspects}. If the quotient has a finite limit there, "
-    "write it so that it does not cancel, or pass switches='ignore'",
-    Code.BRANCH_POINT: "two roots of the algebraic equations meet {where}, or come too near to be told apart, so "
-    "the solution cannot be followed on its own. Try a smaller atol, or variables in which the root is unique",
+    Code.POLE: "the solution runs into a pole of the model {where}, and no step stays clear of it. If the "
+    "pole is within atol of the solution, try a smaller atol{suspects}. If the quotient has a finite limit "
+    "there, write it so that it does not cancel, or pass switches='ignore'",
+    Code.BRANCH_POINT: "two roots of the algebraic equations meet {where}, or come too near to be told "
+    "apart, so the solution cannot be followed on its own. Try a smaller atol, or variables in which the "
+    "root is unique",
     Code.BAD_PARAMETERS: "p and the directions must be finite",
     Code.BAD_START: "x0, t_span and breakpoints must be finite at this p",
     Code.BAD_TIMES: "the sample time {time} is outside the span at this p",
@@ -159,8 +160,8 @@ class Status:
     """
 
     record: Any
-    """The code, the time reached, whether a backward pass failed, the estimated error, a flag for each `Doubt`,
-    and the `Signs`."""
+    """The code, the time reached, whether a backward pass failed, the estimated error, a flag for each
+    `Doubt`, and the `Signs`."""
     roots: tuple[str, ...] = field(default=(), kw_only=True, metadata={"static": True})
     risky: tuple[str, ...] = field(default=(), kw_only=True, metadata={"static": True})
     """The model's operations that a message may name."""

@@ -1,11 +1,13 @@
 """Watches how the errors of a forward pass grow, for the accuracy check.
 
-A pass with no sensitivities carries a perturbation, which follows the variational equation by a Taylor polynomial
-and is topped up as local errors would. Since one digit of it is enough, it is advanced only every few steps.
+A pass with no sensitivities carries a perturbation, which follows the variational equation by a Taylor
+polynomial and is topped up as local errors would. Since one digit of it is enough, it is advanced only every
+few steps.
 
-Every pass watches the states that have sunk to near `atol`, where they are not resolved. That is harmless unless
-the model makes them grow again. If it does, they grow from noise, or an implicit integrator takes steps so long
-that it damps their growth. Either way a second solve may go wrong alike, so this is a doubt of its own.
+Every pass watches the states that have sunk to near `atol`, where they are not resolved. That is harmless
+unless the model makes them grow again. If it does, they grow from noise, or an implicit integrator takes
+steps so long that it damps their growth. Either way a second solve may go wrong alike, so this is a doubt of
+its own.
 """
 
 import math
@@ -61,8 +63,8 @@ class Growth(NamedTuple):
 
 
 def sunken(x: Array, peak: Array, tolerances: Tolerances) -> Array:
-    """Return which states have been far above atol, and are now near it or below."""
-    return (jnp.abs(x) < _NEAR * tolerances.atol) & (peak > _FAR * tolerances.atol)
+    """Return which states have fallen a hundredfold from well above atol, to near it or below."""
+    return (jnp.abs(x) < _NEAR * tolerances.atol) & (peak > 100 * jnp.maximum(jnp.abs(x), tolerances.atol))
 
 
 @dataclass(frozen=True)
@@ -138,9 +140,8 @@ class GrowthWatch:
         added = jnp.where(self._peak > 0, _LOCAL_ERROR * (jnp.abs(x) + typical) * irregular(len(x), 6), 0.0)
         # On a stiff model a small perturbation may lag behind, for it catches up in any unstable stretch.
         is_still = (size < 1.02 * first) & (self.built is not None)
-        lags = jnp.where(accurate < 3 * h, is_still & (size < 30), is_still & (size < 3)) | (
-            (accurate < h) & (size < 3)
-        )
+        is_stiff = accurate < 3 * h
+        lags = (is_still & (size < jnp.where(is_stiff, 30, 3))) | ((accurate < h) & (size < 3))
         pause = jnp.where(lags, _LONGEST_PAUSE, jnp.clip(accurate / h, 1, _LONGEST_PAUSE)).astype(int)
         return growth._replace(
             perturbation=new + added,
@@ -175,7 +176,10 @@ class GrowthWatch:
         )
 
     def _damped_mode(self, sunk: Array) -> Array:
-        """Where states feed each other, (s - J)^-1 keeps a vector positive unless J has an eigenvalue above s."""
+        """Return the negative part of (s - J)^-1 v for a positive v.
+
+        Where states feed each other, there is one only if J has an eigenvalue above s.
+        """
         model, solver, p = self.stepper.model.held(self.part.modes), self.stepper.solver, self.stepper.p
         assert solver is not None
         t, rate = on_clock(model, self.part, self.cursor.t, p)

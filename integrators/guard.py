@@ -1,8 +1,8 @@
 """Rejects a step that has passed over something which its error estimate cannot see.
 
-That is a pole of the model; a layer or a kink that is far narrower than the step; or a change from one root of
-a DAE's algebraic equations to another. The gauges of `core.model.hazards` are read at the end of each step. Only
-if they show a hazard on the chord between its ends is that chord examined.
+That is a pole of the model; a layer or a kink that is far narrower than the step; or a change from one root
+of a DAE's algebraic equations to another. The gauges of `core.model.hazards` are read at the end of each
+step. Only if they show a hazard on the chord between its ends is that chord examined.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from odesens.integrators.system import Tolerances
 
 _LAYER = 8.0
 """A layer is passed over if its gauge changes by more than this in one step."""
-_NEAR = np.array([-4.0, -1.0, 1.0, 4.0]) / 32
+_NEAR = np.array([-4.0, -1.0, 1.0, 4.0]) / 10
 """Where the model is probed on either side of a hazard, in units of the chord."""
 _BISECTIONS = 110
 _MOST_EXAMINED = 8
@@ -39,7 +39,7 @@ class Reading(NamedTuple):
 
 
 class Objection(NamedTuple):
-    """Why a step is rejected, as the failure that it would end in; and whether it passed an unresolved layer."""
+    """The failure that a step is rejected with, or 0; and whether it passed an unresolved layer."""
 
     code: Array
     abrupt: Array
@@ -69,7 +69,7 @@ class Guard:
         crossed = jnp.sign(start.gauges) * jnp.sign(end.gauges) < 0
         crossed &= is_pole | (jnp.abs(end.gauges - start.gauges) > _LAYER)
         suspects = jnp.concatenate([crossed, self._dips(start.point, end.point)])
-        chord = _Chord(self, self.model.held(modes), start.point, end.point)
+        chord = _Chord(self, modes, start.point, end.point)
         return when(tried & jnp.any(suspects), lambda none: chord.objection(suspects, none), none)
 
     def changes_branch(
@@ -77,9 +77,9 @@ class Guard:
     ) -> Array:
         """Return whether the algebraic variables may have left their root. `solve` inverts a Newton matrix.
 
-        Between two neighbouring roots the Jacobian of the algebraic equations is singular, so its product with
-        the change of the variables points one way at the first and the opposite way at the second.
-        A change of that product by half is refused too: Newton's method with an old matrix would not show that
+        Between two neighbouring roots the Jacobian of the algebraic equations is singular, so its product
+        with the change of the variables points one way at the first and the opposite way at the second. A
+        change of that product by half is refused too: Newton's method with an old matrix would not show that
         its root is drifting toward the singular point.
         """
         rhs, algebraic = self.model.held(modes).rhs, self.model.mass == 0
@@ -124,12 +124,16 @@ class Guard:
 
 @dataclass(frozen=True)
 class _Chord:
-    """The straight line between the ends of a step, on which `model` has the step's modes."""
+    """The straight line between the ends of a step, with the modes in which the switches are held."""
 
     guard: Guard
-    model: Model
+    modes: Array | None
     start: Array
     end: Array
+
+    @property
+    def model(self) -> Model:
+        return self.guard.model.held(self.modes)
 
     def objection(self, suspects: Array, none: Objection) -> Objection:
         """Examine the suspected gauges in turn, until one of them rejects the step."""
@@ -193,9 +197,9 @@ class _Chord:
     def _probe(self, number: Array, is_pole: Any) -> tuple[Array, Array]:
         """Return whether the model blows up at a gauge's zero, and whether it changes abruptly there.
 
-        A divisor's zero may be removable, as in sin(x) / x, or lie in a branch that is not taken. The rounding
-        of such a quotient is large at the zero itself, so the model is read 1e4 roundings before it, and
-        compared with its values 1e8 roundings before it and at the ends of a longer chord.
+        A divisor's zero may be removable, as in sin(x) / x, or lie in a branch that is not taken. The
+        rounding of such a quotient is large at the zero itself, so the model is read 1e4 roundings before it,
+        and compared with its values 1e8 roundings before it and at the ends of a longer chord.
         """
         chord, (centre, height) = self.end - self.start, self._locate(number)
         first, last = take(jax.vmap(self._all_gauges, out_axes=1)(jnp.stack([self.start, self.end])), number)
@@ -213,11 +217,16 @@ class _Chord:
         return blows_up, jnp.any((narrow > 0.6 * wide) & (narrow > 1e-9 * jnp.abs(middle)))
 
     def _rates(self, point: Array) -> Array:
-        """Return what must be continuous: the model's rates, and for a second derivative their slopes too."""
+        """Return what must be continuous: the rates, for order 2 their slopes, and the margins."""
+        p, switches = self.guard.p, self.model.switches
 
         def rates(point: Array, p: Array) -> Array:
             return jnp.concatenate(self.model.rates(point[0], jnp.ones(()), point[1:], p))
 
         if self.guard.order < 2:
-            return rates(point, self.guard.p)
-        return jnp.concatenate(jax.jvp(rates, (point, self.guard.p), self._direction(self.end)))
+            found = [rates(point, p)]
+        else:
+            found = [*jax.jvp(rates, (point, p), self._direction(self.end))]
+        if switches is not None:
+            found.append(switches.margins(point[0], point[1:], p, modes=self.modes))
+        return jnp.concatenate(found)

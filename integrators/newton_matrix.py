@@ -115,7 +115,7 @@ class NewtonMatrix:
         return float(self._spectrum[0][0].real)
 
     def solve_real(self, built: Built, b: Array) -> Array:
-        """Solve with one matrix for the real rows of b. If no eigenvalue is real, this is only approximate."""
+        """Solve with one matrix for the real rows of b. It is approximate if no eigenvalue is real."""
         return self.solve_one(built, 0, b.astype(type(self._spectrum[0][0])), False).real
 
     def solve(self, built: Built, b: Array, jacobian_transposed: bool, coupling_transposed: bool) -> Array:

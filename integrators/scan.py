@@ -282,7 +282,8 @@ class Scan:
     def _due(self, piece: _Piece, bounds: _Bounds, reach: Array) -> Array:
         """What reaches zero on a knot, which the clock stops just short of.
 
-        A switch that p does not move against the mesh is left to the start of the next segment, if there is one.
+        A switch that p does not move against the mesh is left to the start of the next segment, if there is
+        one.
         """
         value, slope = self._polygon(piece, bounds)[0][2], piece.signs * piece.slopes[2]
         moves = self._marks(True, "reads_p") & (self._is_event | ~self._reads_state)

@@ -154,7 +154,8 @@ class Settling:
             moved = probe + self.flow.part.sign * start * before.rate
             inside = self.opening & ~switches.reads_state & (jnp.abs(moved) > 1e-6 * jnp.abs(probe))
             leads = jnp.where(inside, now.rate > 0, now.rate < 0)
-            # A crossing that was located late may have passed many stairs, and must not carry a mode past more.
+            # A crossing that was located late may have passed many stairs, and must not carry a mode past
+            # more.
             width = margin + margin[switches.partner]
             leeway = now.tie + jnp.where(stairs & (width > 2 * now.tie), jnp.minimum(slack, width / 4), slack)
             turns = ~free & (jnp.abs(margin) <= leeway) & leads & ~(waits & ~_differ(modes, old))
@@ -166,6 +167,8 @@ class Settling:
             )
             held = jnp.where(free & ((margin > LEAVES * now.band) | driven), now.gauges.mode, modes)
             held = self._crossed(held, turns | beyond, across)
+            # One whose argument has just entered its domain has no side to keep, and no meaningful rate.
+            held = jnp.where(jnp.isnan(before.gauges.margin) & ~free & ~stairs, now.gauges.written, held)
             if (equalities := switches.kinds == Kind.EQUALITY).any():
                 stays_equal = (now.gauges.written > 0) & (now.rate == 0)
                 held = jnp.where(equalities, jnp.where(stays_equal, jnp.nan, 0.0), held)

@@ -237,7 +237,7 @@ class Stepper:
     def _examine(
         self, system: System, cursor: Cursor, built: Built | None, h: Array, new: Array, solved: Array
     ) -> tuple[Reading, Objection]:
-        """Return the guard's reading at the end of a step, and its objection. A fixed step cannot be shortened."""
+        """Return the guard's reading after a step, and its objection. A fixed step fails only at a pole."""
         guard, (reading, modes) = self.guard, self._read(system, cursor.t + (cursor.t_low + h), new)
         assert guard is not None and reading is not None and cursor.reading is not None
         code, abrupt = guard.examine(cursor.reading, reading, modes, solved)

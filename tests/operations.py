@@ -1,6 +1,7 @@
 """Small functions of two numbers of about unit size, which between them use the operations in the table.
 
-Those in `SMOOTH` and `LOCATED` should give the right derivatives with no warning. Those in `DOUBTFUL` may warn.
+Those in `SMOOTH` and `LOCATED` should give the right derivatives with no warning. Those in `DOUBTFUL` may
+warn.
 """
 
 import equinox as eqx
@@ -136,6 +137,7 @@ LOCATED = {
     "force": lambda a, b: jax.grad(lambda c: jnp.maximum(c, b) + jnp.abs(c - 0.8) * b)(a),
     "isnan": lambda a, b: jnp.where(jnp.isnan(2 * jnp.sqrt(a - b) + 1), b, 1.0),
     "isfinite": lambda a, b: jnp.isfinite(jnp.log(a - b)) + 0.5 * jnp.isnan(jnp.arcsin(2 * a)),
+    "compared with NaN": lambda a, b: jnp.where(jnp.log(a - b) < -1, b, 1.0),
     "over abs": lambda a, b: -0.5 * (a - b) / jnp.abs(a - b),
     "guarded sign": lambda a, b: jnp.where(a == b, 0.0, (a - b) / jnp.sqrt((a - b) ** 2)),
     "root behind a jump": lambda a, b: jnp.where(
@@ -175,5 +177,6 @@ DOUBTFUL = {
     "checked": lambda a, b: eqx.error_if(a, a > 100, "too large") * b,
 }
 
-ON_XLA = {"beta", "windows", "complex", "tridiagonal", "sparse", "sparse rows", "plumbing"}
-"""Our compiler lacks these, and XLA is slow to compile them, so they come only when the seed picks them."""
+ON_XLA = {"beta", "windows", "complex", "tridiagonal", "sparse", "sparse rows", "plumbing", "complex root"}
+ON_XLA |= {"largest", "pooling", "spectra", "eigenvalues", "checked"}
+"""Our compiler lacks these, and XLA is slow to compile them. They come only when the seed picks them."""

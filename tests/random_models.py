@@ -1,7 +1,7 @@
 """Random models made of all the operations in the table, against differences of SciPy's solves.
 
-`python tests/random_models.py 0 300` tries the seeds from 0 to 299, and fails if a derivative is wrong by more
-than 1e-3 with neither a warning nor a failed status.
+`python tests/random_models.py 0 300` tries the seeds from 0 to 299, and fails if a derivative is wrong by
+more than 1e-3 with neither a warning nor a failed status.
 """
 
 import collections
@@ -127,7 +127,8 @@ def trial(seed):
         assert attempt < 30, formula
     objective = ods.Terminal(lambda t, x, p: x[1]) + ods.Integral(lambda t, x, p: rates(t, x, p)[1])
     problem = ods.Problem(lambda t, x, p: rates(t, x, p)[0], START, (0, END), objective)
-    quantity, formula = "gradient" if seed % 4 == 3 else "hessian", f"{formula}; {options}"
+    is_slow = formula.partition("(")[0] in ON_XLA
+    quantity, formula = "gradient" if is_slow or seed % 4 == 3 else "hessian", f"{formula}; {options}"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:

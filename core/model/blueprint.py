@@ -13,10 +13,11 @@ from jax import Array
 from odesens.core.model import dae
 from odesens.core.model.binding import Binding
 from odesens.core.model.functions import Functions, vector
-from odesens.core.model.hazards import HazardSearch, leaves_jax
+from odesens.core.model.hazards import HazardSearch
 from odesens.core.model.identity import digest
 from odesens.core.model.locating import Located
 from odesens.core.model.model import Doses, Model
+from odesens.core.model.smoothness import may_lack_a_derivative
 from odesens.core.model.timing import drop_declared, mark_onsets
 from odesens.core.model.unlocated import unknown, unlocated
 from odesens.core.parameters import Layout, join, split
@@ -117,7 +118,9 @@ class Blueprint(Functions):
 
     def _has_jacobian(self, name: str) -> bool:
         traced = self.traced[name]
-        return traced.reader.legible and not any(leaves_jax(n) for n in traced.graph.nodes if n.outputs)
+        return traced.reader.legible and not any(
+            may_lack_a_derivative(n, traced.reader.shapes) for n in traced.graph.nodes
+        )
 
     def _locate(self) -> dict[str, Located]:
         found = {
@@ -136,8 +139,8 @@ class Blueprint(Functions):
         if self.problem.switches == "find":
             self.cautions += [
                 f"{_SHOWN.get(name, name)} uses the operation {operation}, of which odesens does not know "
-                "where it is smooth. If it has a jump or a kink on the way, derivatives may be wrong. If it has "
-                "none, switches='ignore' silences this"
+                "where it is smooth. If it has a jump or a kink on the way, derivatives may be wrong. If it "
+                "has none, switches='ignore' silences this"
                 for name, traced in self.traced.items()
                 for operation in dict.fromkeys(unknown(traced))
             ]

@@ -4,7 +4,7 @@ An integrator's error estimate samples the model at a few points, so a step can 
 Each is therefore given a gauge, a cheap function of t, x and p that the integrator reads after every step:
 
 - the gauge of a *pole* is a factor of a divisor, and changes sign there;
-- the gauge of a *layer* is the argument of a function such as tanh, and passes from far below zero to far above;
+- the gauge of a *layer* is the argument of a function such as tanh, and sweeps through zero;
 - the gauge of a *dip* keeps its sign, but comes near zero, as the argument of a norm does at a kink.
 """
 
@@ -16,23 +16,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from odesens.core.model.graph import Graph, Interpreter, Node, is_real
+from odesens.core.model.graph import Interpreter, Node, is_real
 from odesens.core.model.reading import is_even
-from odesens.core.model.smoothness import FUNCTIONS, Form, Gauge, entry, is_stepwise, itself, plain_name
+from odesens.core.model.smoothness import (
+    FUNCTIONS,
+    KEEP_SIGNS,
+    NEVER_NEGATIVE,
+    Gauge,
+    entry,
+    is_stepwise,
+    itself,
+    may_lack_a_derivative,
+    plain_name,
+)
 from odesens.core.model.tracing import Traced
 
-_KEEP_ZEROS = {
-    "neg",
-    "abs",
-    "sqrt",
-    "square",
-    "broadcast_in_dim",
-    "reshape",
-    "squeeze",
-    "convert_element_type",
-}
-_POSITIVE = {"exp", "exp2", "cosh", "logistic", "abs", "sqrt"}
-_KEEP_SIGNS = {"add", "mul", "div", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze", "slice"}
+_KEEP_ZEROS = {"neg", "abs", "sqrt", "square", "broadcast_in_dim", "reshape", "squeeze"}
 
 
 class _Watched(NamedTuple):
@@ -58,7 +57,8 @@ class HazardSearch:
             graph.inputs[-count:], lambda n: is_stepwise(n, traced.reader.shapes)
         )
         self._turning = graph.downstream(v for n in graph.nodes if self._turns(n) for v in n.outputs)
-        self._foreign = graph.downstream(v for n in graph.nodes if leaves_jax(n) for v in n.outputs)
+        opaque = (n for n in graph.nodes if may_lack_a_derivative(n, traced.reader.shapes))
+        self._opaque = graph.downstream(v for node in opaque for v in node.outputs)
         self._positive = self._positive_values()
         self.found: dict[str, list[_Watched]] = {"poles": [], "layers": [], "dips": []}
         for node in graph.nodes:
@@ -96,11 +96,11 @@ class HazardSearch:
             self._add("dips", primitive.domain or itself, arguments, node)
 
     def _add(self, kind: str, gauge: Gauge, values: tuple[int, ...], node: Node) -> None:
-        moving = self._turning if kind == "dips" else self._changing
+        moving = self._turning if kind == "dips" and gauge is not _modulus_squared else self._changing
         new = not any((gauge, values) == known[:2] for known in self.found[kind])
         if (
             new
-            and self._foreign.isdisjoint(values)
+            and self._opaque.isdisjoint(values)
             and not (moving.isdisjoint(values) or self._changing.isdisjoint(values))
         ):
             self.found[kind].append(_Watched(gauge, values, node))
@@ -112,15 +112,21 @@ class HazardSearch:
         return node.op == "div" or node.params["y"] < 0
 
     def _factors(self, value: int) -> Iterator[int]:
-        node = self._made.get(value)
-        if node is None or not all(is_real(self._reader.shapes[v]) for v in node.inputs):
-            yield value
-        elif node.op == "mul":
-            yield from (factor for v in node.inputs for factor in self._factors(v))
-        elif node.op in _KEEP_ZEROS or node.op == "div" or node.params.get("y", 0) > 0:
-            yield from self._factors(node.inputs[0])
-        else:
-            yield value
+        """Yield the values whose zeros are those of this one."""
+        waiting, seen = [value], set()
+        while waiting:
+            if (value := waiting.pop()) in seen:
+                continue
+            seen.add(value)
+            node = self._made.get(value)
+            if node is None or not all(is_real(self._reader.shapes[v]) for v in node.inputs):
+                yield value
+            elif node.op == "mul":
+                waiting += node.inputs
+            elif node.op in _KEEP_ZEROS or node.op == "div" or node.params.get("y", 0) > 0:
+                waiting.append(node.inputs[0])
+            else:
+                yield value
 
     def _turns(self, node: Node) -> bool:
         """A product with a constant has no minimum that its other factor lacks."""
@@ -135,8 +141,8 @@ class HazardSearch:
             if isinstance(array, np.ndarray) and not array.ndim and array.dtype == float and array > 0
         }
         for node in self._graph.nodes:
-            keeps = node.op in _KEEP_SIGNS and known.issuperset(node.inputs)
-            if keeps or node.op in _POSITIVE or is_even(node.op, node.params, node.inputs):
+            keeps = node.op in KEEP_SIGNS and known.issuperset(node.inputs)
+            if keeps or node.op in NEVER_NEGATIVE or is_even(node.op, node.params, node.inputs):
                 known.update(node.outputs)
         return known
 
@@ -158,17 +164,12 @@ def _modulus_squared(z: Any) -> Any:
 
 
 def _nearness(x: Any) -> Any:
-    """This dips where the argument of a function with a layer comes from afar and turns back, as in a pulse."""
+    """Return a gauge that dips where x nears a layer from afar and turns back, as in a pulse."""
     return 4 + jnp.abs(x)
 
 
-def leaves_jax(node: Node) -> bool:
-    """Return whether the node holds a callback. No gauge comes from one, since gauges are differentiated."""
-    return any(entry(inner.op).form is Form.FOREIGN for inner in Graph((), (node,), ()).walk())
-
-
 def _inlined(nodes: Iterable[Node], names: dict[int, int] | None = None) -> Iterator[Node]:
-    """Yield the nodes, with those of the functions and branches that each runs before it. Loops stay closed."""
+    """Yield the nodes, each after those of the functions and branches that it runs, but not of loops."""
     for node in nodes:
         if names:
             node = dataclasses.replace(node, inputs=tuple(names.get(v, v) for v in node.inputs))

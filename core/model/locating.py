@@ -9,11 +9,17 @@ import numpy as np
 from jax import Array, lax
 
 from odesens.core.model.graph import Graph, Node, is_real
-from odesens.core.model.hazards import leaves_jax
 from odesens.core.model.holding import Held
 from odesens.core.model.reading import is_even
 from odesens.core.model.singular import Plain
-from odesens.core.model.smoothness import Form, entry, is_nan_test, is_piecewise, is_stepwise
+from odesens.core.model.smoothness import (
+    Form,
+    entry,
+    holds_a_callback,
+    is_nan_test,
+    is_piecewise,
+    is_stepwise,
+)
 from odesens.core.model.switches import Gauges, Kind
 from odesens.core.model.tracing import Traced
 
@@ -51,7 +57,7 @@ class Located:
 
     def _lacks_a_rule(self, node: Node) -> bool:
         reads = not self.changing.isdisjoint(node.inputs)
-        return reads and node.op != "rule" and leaves_jax(node)
+        return reads and node.op != "rule" and holds_a_callback(node)
 
     def is_in_time_alone(self) -> bool:
         """Return whether no switch reads the state, p or a callback."""
@@ -85,9 +91,13 @@ class Located:
         self.kinds = {node: kinds[node] for node in graph.nodes if node in kinds}
         if self.falls_back:
             singular.gate(graph, graph.outputs)
-            # A power needs to know whether any comparison is held beyond its threshold, so those come first.
-            first = graph.upstream(n.outputs[0] for n, kind in self.kinds.items() if kind is not Kind.ROOT)
-            self.traced.nodes = tuple(sorted(self.traced.nodes, key=lambda n: first.isdisjoint(n.outputs)))
+            # A root must know whether any comparison is held beyond its threshold, so those come first.
+            compared = [n.outputs[0] for n, kind in self.kinds.items() if kind is not Kind.ROOT]
+            late = graph.downstream(n.outputs[0] for n in singular.risky if entry(n.op).domain)
+            ranks = graph.upstream(v for v in compared if v not in late), graph.upstream(compared)
+            self.traced.nodes = tuple(
+                sorted(self.traced.nodes, key=lambda n: [rank.isdisjoint(n.outputs) for rank in ranks])
+            )
 
     def _tests_equality(self, node: Node) -> bool:
         constants = [self.traced.reader.constants.get(v) for v in node.inputs]
@@ -122,7 +132,7 @@ class Located:
         return math.prod(self._shapes[node.outputs[0]].shape) * (2 if self.kinds[node] is Kind.STAIR else 1)
 
     def layout(self) -> Iterator[tuple[Kind, bool, bool, bool, int]]:
-        """Yield for each switch its kind, whether it reads the state, whether p, whether it is an onset, and its size."""
+        """Yield for each switch its first four fields of `Switches`, and its size."""
         for node, kind in self.kinds.items():
             state, p = (not values.isdisjoint(node.inputs) for values in (self.stateful, self.moved))
             yield kind, state, p, node in self.onsets, self.size(node)

@@ -72,7 +72,7 @@ class Model:
     """The same, but NaN wherever it meets a root of zero; None if it has no roots."""
     hazards: Hazards | None = None
     has_branches: bool = False
-    """Whether the algebraic equations are nonlinear in the algebraic variables, and so may have several roots."""
+    """Whether the algebraic equations are nonlinear in their unknowns, and so may have several roots."""
     has_jacobian: bool = True
     """False if JAX may be unable to differentiate `rhs`, as through a callback."""
 

@@ -1,7 +1,8 @@
 """Rewrites the switches that a model spells without a comparison of their own.
 
-These are a test for NaN, which changes where a function leaves its domain; v / |v|, which is the sign of v;
-the root of one square, which is |v|; and the search of several tables at once.
+These are a test for NaN, or a comparison with what may be NaN, which changes where a function leaves its
+domain; v / |v|, which is the sign of v; the root of one square, which is |v|; and the search of several
+tables at once.
 """
 
 import functools
@@ -15,7 +16,7 @@ import numpy as np
 
 from odesens.core.model.graph import Interpreter, Node, is_real
 from odesens.core.model.reading import Reader, is_even
-from odesens.core.model.smoothness import Form, entry, is_nan_test
+from odesens.core.model.smoothness import KEEP_SIGNS, NEVER_NEGATIVE, Form, entry, is_nan_test, itself
 
 if TYPE_CHECKING:
     from odesens.core.model.unfolding import Unfolder
@@ -27,6 +28,8 @@ _MOST_FACTORS = 16
 def simplified(reader: "Unfolder", node: Node, nodes: list[Node]) -> Sequence[int]:
     """Add the operations that stand for the node's outputs, and return those; none if the node is to stay."""
     if is_nan_test(node):
+        return _DomainTest(reader, node, nodes).outputs()
+    if entry(node.op).form is Form.COMPARISON and not node.op.endswith("_to"):
         return _DomainTest(reader, node, nodes).outputs()
     if node.op in ("mul", "div"):
         return _with_a_sign(reader, node, nodes)
@@ -102,7 +105,7 @@ def _same(reader: "Unfolder", a: int, b: int, negated_too: bool = False, depth: 
 
 
 class _DomainTest:
-    """A test for NaN or infinity, made to follow comparisons of arguments with the edges of their domains.
+    """A test that NaN decides, made to follow comparisons of arguments with the edges of their domains.
 
     Each value on the way gets two shadows, which are NaN where it is and zero elsewhere. One follows the
     comparisons, and so is held with them. The other follows the functions' own values. A NaN that neither
@@ -115,14 +118,16 @@ class _DomainTest:
 
     def outputs(self) -> Sequence[int]:
         """Return the new test, or nothing if no function on the way has a domain."""
-        needed = {self._test.inputs[0]}
+        needed = set(self._test.inputs)
         for node in reversed(self._nodes):
             if not needed.isdisjoint(node.outputs):
                 needed.update(v for v in node.inputs if is_real(self._reader.shapes[v]))
         for node in [node for node in self._nodes if not needed.isdisjoint(node.outputs)]:
             self._shade(node)
-        if not (shadows := self._shadows.get(self._test.inputs[0])):
+        if not (shadows := [s for v in set(self._test.inputs) for s in self._shadows.get(v, ())]):
             return ()
+        if not is_nan_test(self._test):
+            return self._comparison()
 
         def test(written: Any, held: Any, own: Any) -> Any:
             is_bad = written if self._test.op == "ne" else ~written
@@ -131,6 +136,17 @@ class _DomainTest:
 
         return self._rewrite(test, [*self._test.outputs, *shadows])
 
+    def _comparison(self) -> Sequence[int]:
+        """Return the comparison of arguments that are NaN while they are held outside their domains."""
+        held = {v: self._shadows[v][0] for v in self._test.inputs if v in self._shadows}
+
+        def compare(a: Any, b: Any, *shadows: Any) -> Any:
+            undefined = sum(shadows)
+            (holds,) = Interpreter().apply(self._test, [a + undefined, b + 0 * undefined])
+            return holds & ~jnp.isnan(undefined)
+
+        return self._rewrite(compare, [*self._test.inputs, *held.values()])
+
     def _rewrite(self, function: Callable[..., Any], inputs: Sequence[int]) -> list[int]:
         return self._reader.rewrite(function, inputs, self._nodes, self._test.origin)
 
@@ -138,6 +154,7 @@ class _DomainTest:
         primitive, shapes = entry(node.op), self._reader.shapes
         shaded = [v for v in node.inputs if v in self._shadows]
         has_edge = primitive.domain is not None and not self._reader.changing.isdisjoint(node.inputs)
+        has_edge &= not (primitive.domain is itself and self._is_never_negative(node.inputs[0]))
         if not (shaded or has_edge) or not all(is_real(shapes[v]) for v in node.outputs):
             return
 
@@ -162,6 +179,15 @@ class _DomainTest:
         arguments = [*node.inputs, node.outputs[0], *(s for v in shaded for s in self._shadows[v])]
         outputs = self._rewrite(shadows, arguments)
         self._shadows.update({v: outputs[i :: len(node.outputs)] for i, v in enumerate(node.outputs)})
+
+    def _is_never_negative(self, value: int, depth: int = 20) -> bool:
+        node, known = self._reader.made.get(value), self._reader.constants.get(value)
+        if node is None or not depth:
+            return isinstance(known, np.ndarray) and not known.ndim and bool(known >= 0)
+        if node.op in NEVER_NEGATIVE or is_even(node.op, node.params, node.inputs):
+            return True
+        arguments = (self._is_never_negative(v, depth - 1) for v in node.inputs)
+        return any(arguments) if node.op == "max" else node.op in KEEP_SIGNS and all(arguments)
 
     def _outside(self, node: Node, args: Sequence[Any]) -> Any:
         inside = entry(node.op).domain(*args)  # type: ignore[misc]

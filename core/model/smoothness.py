@@ -1,8 +1,8 @@
 """The one table that says of each of JAX's primitives whether it is smooth, or where it is not.
 
-Nothing is taken as smooth unless the table says so. An operation that is missing from it, and reads t, x or p,
-gives a warning. Operations on integers and truth values need no entry: their arguments change only where some
-other operation has a jump.
+Nothing is taken as smooth unless the table says so. An operation that is missing from it, and reads t, x or
+p, gives a warning. Operations on integers and truth values need no entry: their arguments change only where
+some other operation has a jump.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from odesens.core.model.graph import Node
+from odesens.core.model.graph import Graph, Node
 
 
 class Form(Enum):
@@ -52,7 +52,7 @@ class Primitive(NamedTuple):
     pole: Gauge | int | None = None
     """It changes sign at a pole. A number stands for the factors of that argument."""
     layer: Gauge | None = None
-    """It passes zero where the operation turns from one level or slope to another, over a width of about 1."""
+    """It passes zero where the operation changes its level or slope, over a width of about 1."""
     exponent: float | None = None
     """Of a root, whose slope is infinite at zero."""
     overflows: bool = False
@@ -60,6 +60,8 @@ class Primitive(NamedTuple):
     """Whether it can have a minimum where its arguments have none."""
     cut: bool = False
     """Whether it has a branch cut in the complex plane."""
+    lacks_rule: bool = False
+    """Whether JAX lacks its derivative in some argument."""
 
 
 def itself(x: Any, *_: Any) -> Any:
@@ -84,14 +86,15 @@ _ROWS: dict[str, Primitive] = {
     """add add_any sub neg copy real imag conj complex broadcast_in_dim reshape squeeze transpose rev slice
     dynamic_slice dynamic_update_slice gather scatter scatter-add scatter-sub pad concatenate split stack
     unstack tile select_n reduce_sum cumsum reduce_window_sum fft stop_gradient convert_element_type
-    reduce_precision nextafter optimization_barrier device_put name bcoo_todense bcoo_extract
+    reduce_precision optimization_barrier device_put name bcoo_todense bcoo_extract
     bcoo_transpose""": Primitive(Form.LINEAR),
     """dot_general conv_general_dilated reduce_prod cumprod scatter-mul cumlogsumexp polynomial cholesky lu
     triangular_solve tridiagonal_solve custom_linear_solve bcoo_dot_general bcsr_dot_general""": Primitive(
         Form.SMOOTH, turns=True
     ),
+    "nextafter": Primitive(Form.LINEAR, lacks_rule=True),
     "call table cond while scan rule rule_without_tangent": Primitive(Form.NESTED, turns=True),
-    "pure_callback io_callback ffi_call": Primitive(Form.FOREIGN),
+    "pure_callback io_callback ffi_call": Primitive(Form.FOREIGN, lacks_rule=True),
     "mul fma fmuladd square one_minus_square sin cos sinpi cospi bessel_i0e bessel_i1e": Primitive(
         _EACH, turns=True
     ),
@@ -104,7 +107,8 @@ _ROWS: dict[str, Primitive] = {
     "integer_pow": Primitive(_EACH, pole=0, turns=True),
     "tan": Primitive(_EACH, pole=jnp.cos),
     "tanpi": Primitive(_EACH, pole=lambda x: jnp.cos(np.pi * x)),
-    "lgamma digamma polygamma zeta": Primitive(_EACH, pole=_whole_below_one, overflows=True, turns=True),
+    "lgamma digamma polygamma": Primitive(_EACH, pole=_whole_below_one, overflows=True, turns=True),
+    "zeta": Primitive(_EACH, pole=_whole_below_one, overflows=True, lacks_rule=True),
     "sqrt": Primitive(_EACH, domain=itself, exponent=1 / 2, cut=True),
     "cbrt": Primitive(_EACH, exponent=1 / 3),
     "pow": Primitive(_EACH, domain=itself, pole=0, cut=True),
@@ -113,14 +117,15 @@ _ROWS: dict[str, Primitive] = {
     "asin acos asinpi acospi atanh erf_inv": Primitive(_EACH, domain=_inside_one, cut=True),
     "acosh": Primitive(_EACH, domain=lambda x: x - 1, cut=True),
     "igamma igammac": Primitive(_EACH, domain=_last),
-    "regularized_incomplete_beta": Primitive(_EACH, domain=lambda a, b, x: x * (1 - x)),
+    "regularized_incomplete_beta": Primitive(_EACH, domain=lambda a, b, x: x * (1 - x), lacks_rule=True),
     "gt ge lt le lt_to le_to": Primitive(Form.COMPARISON),
     "eq ne is_finite": Primitive(Form.EQUALITY),
     "max min abs": Primitive(Form.KINK, turns=True),
     "floor ceil round": Primitive(Form.STAIRCASE),
     "sign clamp rem reduce_max reduce_min atan2": Primitive(Form.COMPOSITE, turns=True),
     """argmax argmin sort top_k cummax cummin reduce_window_max reduce_window_min scatter-max scatter-min
-    bitcast_convert_type bcoo_fromdense eig eigh svd qr""": Primitive(Form.UNLOCATED),
+    bitcast_convert_type bcoo_fromdense eigh""": Primitive(Form.UNLOCATED),
+    "eig svd qr": Primitive(Form.UNLOCATED, lacks_rule=True),
 }
 TABLE = {name: entry for names, entry in _ROWS.items() for name in names.split()}
 
@@ -132,7 +137,12 @@ _STEEP = """hypot softplus soft_sign log_sigmoid mish logaddexp logaddexp2 softm
     logmeanexp ndtr log_ndtr"""
 FUNCTIONS = dict.fromkeys(_SPECIAL.split(), False) | dict.fromkeys(_STEEP.split(), True)
 """JAX's smooth functions that compare or iterate inside, each with whether it can turn like a kink."""
-_UNKNOWN = Primitive(Form.UNLOCATED)
+BEYOND_THE_RULES = ("custom_jvp_call", "custom_vjp_call", "call_hi_primitive")
+"""These stand for a rule that could not be read, or that lies beyond the orders that are traced."""
+NEVER_NEGATIVE = {"exp", "exp2", "cosh", "logistic", "abs", "sqrt"}
+KEEP_SIGNS = {"add", "mul", "div", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze", "slice"}
+"""These give no negative result unless they have a negative argument."""
+_UNKNOWN = Primitive(Form.UNLOCATED, lacks_rule=True)
 _PIECEWISE = (Form.COMPARISON, Form.KINK, Form.STAIRCASE, Form.COMPOSITE, Form.UNLOCATED)
 
 
@@ -161,7 +171,7 @@ def is_piecewise(node: Node, shapes: Any) -> bool:
 
 
 def is_nan_test(node: Node) -> bool:
-    """Return whether the node tests for NaN, which `isnan` does by x != x, or for any value that is not finite."""
+    """Return whether the node is `isfinite`, or `isnan`, which is traced as x != x."""
     return node.op == "is_finite" or (node.op in ("eq", "ne") and node.inputs[0] == node.inputs[1])
 
 
@@ -169,3 +179,17 @@ def is_stepwise(node: Node, shapes: Any) -> bool:
     """Return whether the node's result stands still between switches."""
     inexact = any(jnp.issubdtype(shapes[v].dtype, jnp.inexact) for v in node.outputs)
     return not inexact or entry(node.op).form is Form.STAIRCASE
+
+
+def may_lack_a_derivative(node: Node, shapes: Any) -> bool:
+    """Return whether JAX may refuse to differentiate the node, so that a plain solve must not ask it to."""
+    return any(
+        entry(inner.op).lacks_rule and not is_stepwise(inner, shapes) and inner.inputs
+        for inner in Graph((), (node,), ()).walk()
+        if inner.op not in BEYOND_THE_RULES
+    )
+
+
+def holds_a_callback(node: Node) -> bool:
+    """Return whether the node calls code outside JAX."""
+    return any(entry(inner.op).form is Form.FOREIGN for inner in Graph((), (node,), ()).walk())

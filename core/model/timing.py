@@ -1,8 +1,8 @@
 """The switches whose times are known before a solve, because they compare a linear function of t.
 
-Such a switch needs no watching if it changes only at the problem's own breakpoints. And if a power sets in at it,
-as in Weibull absorption after a lag, its time becomes a breakpoint: the mesh then moves with the lag, and the
-power's infinite slope at its onset never enters a derivative.
+Such a switch needs no watching if it changes only at the problem's own breakpoints. And if a power sets in at
+it, as in Weibull absorption after a lag, its time becomes a breakpoint: the mesh then moves with the lag, and
+the power's infinite slope at its onset never enters a derivative.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from jax import Array, lax
 from odesens.core.arrays import EPS
 from odesens.core.model.graph import Interpreter, Node
 from odesens.core.model.locating import Located
-from odesens.core.model.smoothness import Form, entry
+from odesens.core.model.smoothness import FUNCTIONS, Form, entry, plain_name
 from odesens.core.model.switches import Kind
 from odesens.core.model.tracing import Traced
 from odesens.core.timeline import TINY
@@ -102,12 +102,18 @@ def _keep_their_outcomes(located: Located, nodes: list[Node], knots: np.ndarray)
     }
 
 
+def _may_be_singular(node: Node) -> bool:
+    """JAX's sigmoids and the like take logarithms inside, but of nothing that vanishes."""
+    return not FUNCTIONS.get(plain_name(node.origin.function))
+
+
 def mark_onsets(located: Located) -> None:
     """Note the switches that p moves in time, if the function takes a power or a logarithm of such a time."""
-    graph, singular = located.traced.graph, located.traced.singular
+    graph = located.traced.graph
     ramps = _linear(located, located.changing, through_kinks=True) & located.moved
-    powers = (n for n in (*singular.roots, *singular.risky) if entry(n.op).domain or n.op == "cbrt")
-    if not any(not ramps.isdisjoint(n.inputs[:1] if n.op == "pow" else n.inputs) for n in powers):
+    readers = (n for n in graph.nodes if not ramps.isdisjoint(n.inputs[:1] if n.op == "pow" else n.inputs))
+    inside = (entry(n.op) for n in graph._replace(nodes=tuple(filter(_may_be_singular, readers))).walk())
+    if not any(primitive.domain or primitive.exponent for primitive in inside):
         return
     timed = graph.downstream(graph.inputs[graph.inputs.index(located.time) :])
     linear = _linear(located, timed)
@@ -127,7 +133,7 @@ def blank_arguments(located: Located) -> list[Any]:
 
 
 def onset_times(located: Located, values: dict[int, Any]) -> Array:
-    """Return the onsets' times, from the values that `Traced.values` gives. One that never comes is infinite."""
+    """Return the onsets' times, given `Traced.values`. One that never comes is infinite."""
     traced, zero = located.traced, jnp.zeros(())
     needed = set(traced.graph.needed_for(v for node in located.onsets for v in node.inputs))
 

@@ -1,4 +1,4 @@
-"""Reads a model so that each jump or kink in t or x shows as a comparison, an extremum of two, or a staircase."""
+"""Reads a model so that each switch in t or x shows as a comparison, a kink or a staircase."""
 
 import functools
 import math
@@ -42,7 +42,7 @@ def _middle_of_quadrant(y: Any, x: Any) -> Any:
 
 
 def _angle_near(y: Any, x: Any, middle: Any) -> Any:
-    """Return arctan2(y, x), continued smoothly for an eighth of a turn beyond the quadrant with this middle."""
+    """Return arctan2(y, x), continued smoothly beyond the quadrant that has this middle."""
     angle = lax.atan2(y, x)
     return angle + np.pi * jnp.round((middle - angle) / np.pi).astype(angle.dtype)
 

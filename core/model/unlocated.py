@@ -1,4 +1,4 @@
-"""Names what may hide a jump or a kink: a switch that cannot be watched, or an operation that is not known."""
+"""Names what may hide a jump or a kink: a switch that cannot be watched, or an unknown operation."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,14 @@ import numpy as np
 
 from odesens.core.model.graph import Graph, Node, is_real
 from odesens.core.model.locating import Located, felt_in
-from odesens.core.model.smoothness import TABLE, entry, is_nan_test, is_piecewise, is_smooth_function
+from odesens.core.model.smoothness import (
+    BEYOND_THE_RULES,
+    TABLE,
+    entry,
+    is_nan_test,
+    is_piecewise,
+    is_smooth_function,
+)
 from odesens.core.model.tracing import Traced
 
 _PLACES = {
@@ -17,8 +24,6 @@ _PLACES = {
 }
 _CONVERGED = 1e-5
 """A loop that tests against a number as small as this is taken to iterate to a smooth limit."""
-_BEYOND_THE_RULES = ("custom_jvp_call", "custom_vjp_call", "call_hi_primitive")
-"""These stand for a rule that could not be read, or that lies beyond the orders that are traced."""
 
 
 def unknown(traced: Traced) -> Iterator[str]:
@@ -26,7 +31,7 @@ def unknown(traced: Traced) -> Iterator[str]:
     reader = traced.reader
     for node in traced.graph.walk():
         inexact = (v for v in node.inputs if jnp.issubdtype(reader.shapes[v].dtype, jnp.inexact))
-        known = node.op in TABLE or node.op in _BEYOND_THE_RULES or is_smooth_function(node.origin.function)
+        known = node.op in TABLE or node.op in BEYOND_THE_RULES or is_smooth_function(node.origin.function)
         if node.outputs and not known and not reader.active.isdisjoint(inexact):
             yield node.named(node.op)
 

@@ -197,7 +197,8 @@ class Check:
         """Return the relative difference of two solves, and the size to which it is relative.
 
         That is the second result's own size. But a result that is all noise in both solves, and tiny beside
-        what a change of the states by their own sizes would make of it, is a zero. Its error is relative to that.
+        what a change of the states by their own sizes would make of it, is a zero. Its error is relative to
+        that.
         """
         apart, size = jnp.max(jnp.abs(found.measured - kept.measured)), jnp.max(jnp.abs(found.measured))
         scale = found.status.signs.result_scale

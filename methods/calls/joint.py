@@ -52,7 +52,7 @@ class JointStatus(Status):
 
 
 def call_joint(call: Call, quantity: str, joint: Joint, p: Any, given: Any, options: dict[str, Any]) -> Any:
-    """Return what `call` gives for the sum of the experiments; for states, a tuple with each one's `Solution`."""
+    """Return what `call` gives for the sum of the experiments; for states, each one's `Solution`."""
     layout, free, held = describe(p)
     experiments, stacked = Experiments(call, joint, layout, join(free), held), False
     if quantity in ("solve", "sensitivities"):
@@ -118,7 +118,7 @@ class Experiments:
 
 
 def _announced(status: Status, results: T) -> T:
-    """Return the results, after one warning for each doubt. An experiment's failure has been raised already."""
+    """Return the results, after one warning for each doubt. Any failure has been raised already."""
     if is_traced(status.record):
         return announcing(status, results, throw=False)  # type: ignore[no-any-return]
     status.announce(throw=False)
@@ -155,7 +155,7 @@ def _requiring(total: Result, accuracy: Any, throw: bool) -> Result:
 def joint_functional(
     functional: Callable[[Problem], Callable[[Any], Any]], joint: Joint, p: Any
 ) -> jax.Array:
-    """Return the sum of each experiment's `functional`, which JAX can differentiate in what they close over."""
+    """Return the sum of each experiment's `functional`, for those that close over tracers."""
     layout, free, held = describe(p)
     split, total = split_joint(joint, layout), jnp.zeros(())
     for name, problem, point in zip(joint.names, split.problems, split.points(join(free), held), strict=True):
@@ -262,7 +262,7 @@ def _total(
 
 
 def _error_of_sum(shares: Status, size: Any) -> Any:
-    """Return the relative error of a sum of this size. One that is all noise is a zero, if no share is in doubt."""
+    """Return the relative error of a sum of this size. Mere noise from accurate shares is a zero."""
     xp, scales = namespace(shares.record, size), shares.signs.error_scale
     absolute = xp.sum(xp.where(xp.isfinite(shares.error), shares.error, 0.0) * scales)
     is_zero = (size <= 2 * absolute) & xp.all(shares.error < 1e-6)

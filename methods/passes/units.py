@@ -36,7 +36,8 @@ def integral_share(model: Model, tolerances: Tolerances, p: Array, y0: Array) ->
 def result_units(objective: Callable[[Array], Array], peak: Array, tolerances: Tolerances) -> Signs:
     """Return the objective's scale and its absolute tolerance, from its values when the states are changed.
 
-    `peak` is the largest size of each state. The scale is needed only by a second solve, and is found only there.
+    `peak` is the largest size of each state. The scale is needed only by a second solve, and is found only
+    there.
     """
     pattern = irregular(len(peak), 8) * (peak > 0)
     atol = jnp.where(jnp.isfinite(tolerances.atol), tolerances.atol, 0.0)

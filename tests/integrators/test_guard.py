@@ -94,3 +94,8 @@ def test_a_norm_through_zero_warns_of_the_hessian_alone_and_not_if_it_is_smoothe
     drag = ramp(lambda v, k: v * jnp.linalg.norm(jnp.stack([v, k * v])))
     case = closed_form(drag, [0.8, 0.75], lambda p: jnp.hypot(1, p[1]) * ((2 - p[0]) ** 3 - p[0] ** 3) / 3)
     assert case.error(ods.hessian(drag, case.p, integrator="dopri5")) < 1e-5
+
+
+def test_a_smooth_pulse_inside_a_comparison_is_not_stepped_over():
+    problem = ramp(lambda v, k: 1 + k * (jnp.exp(-((k * v) ** 2)) > np.exp(-1)))
+    assert ods.value(problem, [0.8, 1e4], integrator="dop853").value == pytest.approx(4, rel=1e-7)

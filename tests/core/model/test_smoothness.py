@@ -56,6 +56,11 @@ def test_an_operation_that_is_not_in_the_table_warns_by_name():
     assert not traced(lambda a, b: a * fold.bind(2.0)).cautions
 
 
+def test_a_plain_solve_asks_for_no_derivative_that_jax_lacks():
+    problem = ods.Problem(lambda t, x, p: -1 / jnp.nextafter(1 / (p * x), 0.0), [1.0], (0, 1), LAST)
+    assert ods.value(problem, [1.0], integrator="dopri5").value == pytest.approx(1 / np.e)
+
+
 def rising(step):
     """y' = step(s, c) (s + 1) along s = exp(t) - 1, where the step rises from 0 to 1 as s passes c."""
     problem = ods.Problem(
@@ -73,6 +78,8 @@ STEPS = {
     "isfinite": lambda s, c: ~jnp.isfinite(jnp.arccos(s / c)),
     "before a root": lambda s, c: jnp.where(s > c, 1 + 0 * jnp.sqrt(s - c), 0.0),
     "before a logarithm": lambda s, c: jnp.where(s < c, 0 * jnp.log(c - s), 1.0),
+    "comparison with NaN": lambda s, c: jnp.log(s - c) < 9,
+    "fmax": lambda s, c: jnp.fmax(1 + 0 * (s - c) ** 2.5, 0.0),
     "over abs": lambda s, c: 0.5 - 0.5 * (c - s) / abs(s - c),
     "guarded": lambda s, c: jnp.where(s == c, 7.0, 0.5 + 0.5 * jnp.sqrt((s - c) ** 2) / (s - c)),
     "branch cut": lambda s, c: (

@@ -1,4 +1,4 @@
-"""The accuracy check depends on no units, forgets no doubt, and watches values and sunken states in every call."""
+"""The accuracy check depends on no units, forgets no doubt, and watches values and sunken states."""
 
 import functools
 import warnings
