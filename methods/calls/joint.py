@@ -18,6 +18,7 @@ from odesens.core.accuracy import scales
 from odesens.core.arrays import is_traced, namespace, under_a_transformation
 from odesens.core.errors import InputError, warning_once
 from odesens.core.model.experiments import Split, naming, split_joint
+from odesens.core.objectives import Measured
 from odesens.core.parameters import Layout, describe, flatten_directions, join
 from odesens.core.problem import Joint, Problem
 from odesens.core.results import Result, Solution, Stats
@@ -94,7 +95,8 @@ class Experiments:
         results = self._each(quantity, givens, options)
         total = _total(results, quantity, split, self.flat, directions, self.joint.names)
         if accuracy is None:
-            total = _doubting(total, options["rtol"])
+            is_a_fit = any(isinstance(term, Measured) for part in split.problems for term in part.terms)
+            total = _doubting(total, options["rtol"], is_a_fit and quantity == "gradient")
         elif accuracy is not False:
             if not is_traced(total.error, accuracy) and total.error >= accuracy:  # The shares cancel.
                 worst = max(float(result.error) for result in results)
@@ -125,10 +127,15 @@ def _announced(status: Status, results: T) -> T:
     return results
 
 
-def _doubting(total: Result, rtol: Any) -> Result:
-    """Return the sum with a doubt of its accuracy if its own error is large, whatever those of its shares."""
+def _doubting(total: Result, rtol: Any, is_meant_to_cancel: bool) -> Result:
+    """Return the sum with a doubt of its accuracy if its own error is large, whatever those of its shares.
+
+    The gradients of misfits are meant to cancel at the best fit. There, accurate shares are all that can be
+    asked.
+    """
     xp, status = namespace(total.status.record, rtol), total.status
-    doubt = xp.where(status.error > tolerated(rtol), int(Doubt.INACCURATE), 0)
+    is_doubtful = (status.error > tolerated(rtol)) & (status.has(Doubt.INACCURATE) | (not is_meant_to_cancel))
+    doubt = xp.where(is_doubtful, int(Doubt.INACCURATE), 0)
     record = status.without(Doubt.INACCURATE).noting(doubts=doubt).record
     return dataclasses.replace(total, status=dataclasses.replace(status, record=record))
 

@@ -23,7 +23,7 @@ PROBLEMS = {
 
 
 def documented():
-    text = (ROOT / "docs" / "daes-and-events.md").read_text()
+    text = (ROOT / "docs" / "daes-and-events.md").read_text().split("\n| Case")[0]
     header, _, *rows = [
         [cell.strip(" `") for cell in line.split("|")[1:-1]] for line in text.splitlines() if line[:1] == "|"
     ]

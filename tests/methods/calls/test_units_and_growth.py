@@ -139,3 +139,18 @@ def test_a_joint_problem_warns_once_and_of_its_total():
     alone = ods.Problem.joint(noisy)
     for call in (functools.partial(ods.gradient, alone), jax.jit(jax.grad(ods.functional(alone)))):
         assert len(heard(call, p)[1]) == 1
+
+
+def test_a_joint_problem_warns_where_accurate_shares_cancel_unless_it_is_a_fit():
+    def pair(objective):
+        return ods.Problem.joint(
+            [
+                ods.Problem(decay, [start], (0, 1), objective(sign))
+                for start, sign in ((1, 1.0), (1 + 1e-6, -1.0))
+            ]
+        )
+
+    difference = pair(lambda sign: ods.Terminal(lambda t, x, p: sign * x[0]))
+    assert len(heard(ods.gradient, difference, [0.5])[1]) == 1
+    fit = pair(lambda sign: ods.LeastSquares(first, [1.0], [np.exp(-0.5) + 0.1 * sign]))
+    assert abs(ods.gradient(fit, [0.5]).gradient[0]) < 1e-5
