@@ -133,7 +133,7 @@ def trial(seed):
         warnings.simplefilter("always")
         try:
             result = getattr(ods, quantity)(problem, p, **options)
-        except (ods.SolveError, ods.InputError) as error:
+        except (ods.SolveError, ods.InputError, NotImplementedError) as error:  # The last is JAX's, for eig.
             return Trial("failed", np.nan, f"{formula}; {error}")
     names = ("gradient", "hessian")[: 1 + (quantity == "hessian")]
     error = max(
@@ -151,6 +151,7 @@ if __name__ == "__main__":
         verdict, error, description = trial(seed)
         verdicts[verdict] += 1
         print(f"{seed:4} {verdict:6} {error:7.0e} {description}", flush=True)
-        jax.clear_caches()
+        if seed % 25 == 24:
+            jax.clear_caches()
     print(dict(verdicts))
     sys.exit("WRONG" in verdicts)

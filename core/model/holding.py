@@ -42,9 +42,8 @@ class Held(Safe):
         domain = entry(node.op).domain
         if domain is None or node not in self.singular.gated or self.outlasted is np.False_:
             return super().apply(node, args)
-        # A step ends on a switch only to rounding, where the held branch must still give its limit from
-        # inside.
-        place, held = 0 if node.op == "pow" else -1 % len(args), lax.stop_gradient(args)
+        # A step ends on a switch only to rounding, where a held branch must still give its limit.
+        place, held = 0 if node.op == "pow" else len(args) - 1, lax.stop_gradient(args)
         inside, slope = jax.jvp(
             lambda x: domain(*held[:place], x, *held[place + 1 :]),
             (held[place],),
@@ -79,8 +78,7 @@ class Held(Safe):
             flowing = self._side(node, gap, gap > 0) | regular
             if not self.has_moving_exponent(node):
                 return [self.root(node, args, stand_in, flowing)]
-            # Beyond its switch a base may be negative, and has no derivative in the exponent, even a whole
-            # one.
+            # Beyond its switch a base may be negative, and has no derivative in even a whole exponent.
             beyond = self.outlasted & (args[0] < 0)
             value = self.root(node, [jnp.where(beyond, 1.0, args[0]), args[1]], stand_in, flowing)
             return [jnp.where(beyond, jnp.where(beyond, args[0], 1.0) ** n, value)]
