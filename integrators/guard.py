@@ -204,8 +204,11 @@ class _Chord:
         chord, (centre, height) = self.end - self.start, self._locate(number)
         first, last = take(jax.vmap(self._all_gauges, out_axes=1)(jnp.stack([self.start, self.end])), number)
         rounding = jnp.where(is_pole, jnp.abs(height / (last - first)), 0.0)
-        offsets = jnp.append(np.array([-1e4, -1e8]) * rounding, _NEAR)
-        found = lax.map(self._rates, jnp.vstack([self.start, self.end, centre + offsets[:, None] * chord]))
+        place = jnp.nan_to_num((centre[0] - self.start[0]) / chord[0], nan=0.5)
+        offsets = jnp.append(np.array([-1e4, -1e8]) * rounding, jnp.clip(_NEAR, -place, 1 - place))
+        points = jnp.vstack([self.start, self.end, centre + offsets[:, None] * chord])
+        span = jnp.asarray(self.model.span(self.guard.p))
+        found = lax.map(self._rates, points.at[:, 0].set(jnp.clip(points[:, 0], span.min(), span.max())))
         ends, (closest, farther), near = found[:2], found[2:4], found[4:]
         elsewhere = jnp.fmax(
             jnp.abs(farther), jnp.where(rounding < 1e-8, jnp.max(jnp.abs(ends), axis=0), 0.0)

@@ -17,7 +17,7 @@ from odesens.core.model.hazards import HazardSearch
 from odesens.core.model.identity import digest
 from odesens.core.model.locating import Located
 from odesens.core.model.model import Doses, Model
-from odesens.core.model.smoothness import may_lack_a_derivative
+from odesens.core.model.smoothness import holds_a_callback, may_lack_a_derivative
 from odesens.core.model.timing import drop_declared, mark_onsets
 from odesens.core.model.unlocated import unknown, unlocated
 from odesens.core.parameters import Layout, join, split
@@ -122,6 +122,13 @@ class Blueprint(Functions):
             may_lack_a_derivative(n, traced.reader.shapes) for n in traced.graph.nodes
         )
 
+    @functools.cached_property
+    def _can_be_probed(self) -> bool:
+        terms = (self.traced[name] for name in ("Integral", "the objective") if name in self.traced)
+        return self._has_jacobian("rhs") and not any(
+            holds_a_callback(n) for f in terms for n in f.graph.nodes
+        )
+
     def _locate(self) -> dict[str, Located]:
         found = {
             name: Located(self.traced[name], n) for name, n in self.watched.items() if name in self.traced
@@ -221,7 +228,7 @@ class Blueprint(Functions):
             user_p=lambda p: self.layout.rebuild(p[:size], others[: len(self.held)]),
             endless=self.endless,
             hazards=binding.hazards(self._hazards),
-            has_jacobian=self._has_jacobian("rhs"),
+            can_be_probed=self._can_be_probed,
         )
         return dataclasses.replace(model, before=self._before(model, binding))
 

@@ -73,8 +73,8 @@ class Model:
     hazards: Hazards | None = None
     has_branches: bool = False
     """Whether the algebraic equations are nonlinear in their unknowns, and so may have several roots."""
-    has_jacobian: bool = True
-    """False if JAX may be unable to differentiate `rhs`, as through a callback."""
+    can_be_probed: bool = True
+    """Whether `rhs` has a Jacobian, and the objective holds no callback that could refuse a trial state."""
 
     @property
     def poles(self) -> StateFunction | None:

@@ -89,7 +89,7 @@ class Solve:
         guard = Guard(model, self.jet.p, tolerances, length, order) if guarded else None
         stepper = Stepper(model, integrator, task.solver, tolerances, self.jet.p, length, strict, guard)
         tested = np.repeat(np.append(True, tangents.tested)[:, None], 2, axis=1)
-        watches = task.is_outermost and model.has_jacobian and task.mesh is None and not task.mesh_capacity
+        watches = task.is_outermost and model.can_be_probed and task.mesh is None and not task.mesh_capacity
         self.forward = ForwardPass(stepper, timeline, self.jet, tested, recorder, task.mesh, watches)
 
     def start(self, p: Array) -> tuple[Array, Array]:
@@ -213,6 +213,8 @@ class Solve:
             return jnp.fmin(peak, near + self.forward.stepper.span * jnp.abs(rates))
 
         sizes = when(tolerances.refinement > 1, local, peak[: model.n])
+        if of_objective and not model.can_be_probed:
+            return Signs()
         if not of_objective:
             return Signs(result_scale=jnp.max(sizes), result_atol=jnp.min(tolerances.atol))
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,14 +20,14 @@ def integral_share(model: Model, tolerances: Tolerances, p: Array, y0: Array) ->
 
     Its size is guessed from the integrand at a few states around the first.
     """
-    if model.integrand is None:
+    if (integrand := model.integrand) is None or not model.can_be_probed:
         return 1.0
     x0, span, p = lax.stop_gradient((y0[: model.n], jnp.asarray(model.span(p)), p))
     size = jnp.maximum(jnp.max(jnp.abs(x0)), 100 * jnp.min(tolerances.typical()))
     moves = np.array([[0.0], [0.5], [-0.3]]) * irregular(3 * model.n, 7).reshape(3, -1)
     states = x0 + moves * jnp.where(x0 == 0, size, jnp.abs(x0))
     times = span[0] + np.array([0.1, 0.45, 0.85]) * (span[1] - span[0])
-    rates = jnp.abs(jax.vmap(model.integrand, (0, 0, None))(times, states, p))
+    rates = jnp.abs(lax.map(lambda point: integrand(*point, p), (times, states)))
     share = jnp.max(jnp.where(jnp.isfinite(rates), rates, 0.0)) * jnp.abs(span[1] - span[0]) / size
     return jnp.where((share > 0) & (share < 1e-2), jnp.maximum(share, 1e-20), 1.0)
 

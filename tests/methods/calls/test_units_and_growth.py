@@ -154,3 +154,15 @@ def test_a_joint_problem_warns_where_accurate_shares_cancel_unless_it_is_a_fit()
     assert len(heard(ods.gradient, difference, [0.5])[1]) == 1
     fit = pair(lambda sign: ods.LeastSquares(first, [1.0], [np.exp(-0.5) + 0.1 * sign]))
     assert abs(ods.gradient(fit, [0.5]).gradient[0]) < 1e-5
+
+
+def test_a_callback_in_the_objective_sees_only_states_of_the_solution():
+    def bounded(x):
+        assert x <= 1 + 1e-9
+        return np.asarray(x)
+
+    def term(t, x, p):
+        return jax.pure_callback(bounded, jax.ShapeDtypeStruct((), float), x[0], vmap_method="sequential")
+
+    problem = ods.Problem(decay, [1.0], (0, 1), ods.Integral(term) + ods.Sampled(term, [0.0]))
+    assert ods.value(problem, [1.0], integrator="dopri5").value == pytest.approx(2 - 1 / np.e)
