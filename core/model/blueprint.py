@@ -17,7 +17,7 @@ from odesens.core.model.hazards import HazardSearch
 from odesens.core.model.identity import digest
 from odesens.core.model.locating import Located
 from odesens.core.model.model import Doses, Model
-from odesens.core.model.smoothness import holds_a_callback, may_lack_a_derivative
+from odesens.core.model.smoothness import holds_a_callback
 from odesens.core.model.timing import drop_declared, mark_onsets
 from odesens.core.model.unlocated import unknown, unlocated
 from odesens.core.parameters import Layout, join, split
@@ -118,9 +118,7 @@ class Blueprint(Functions):
 
     def _has_jacobian(self, name: str) -> bool:
         traced = self.traced[name]
-        return traced.reader.legible and not any(
-            may_lack_a_derivative(n, traced.reader.shapes) for n in traced.graph.nodes
-        )
+        return traced.reader.legible and not traced.opaque
 
     @functools.cached_property
     def _can_be_probed(self) -> bool:

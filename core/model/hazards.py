@@ -24,9 +24,9 @@ from odesens.core.model.smoothness import (
     NEVER_NEGATIVE,
     Gauge,
     entry,
+    holds_a_callback,
     is_stepwise,
     itself,
-    may_lack_a_derivative,
     plain_name,
 )
 from odesens.core.model.tracing import Traced
@@ -57,8 +57,8 @@ class HazardSearch:
             graph.inputs[-count:], lambda n: is_stepwise(n, traced.reader.shapes)
         )
         self._turning = graph.downstream(v for n in graph.nodes if self._turns(n) for v in n.outputs)
-        opaque = (n for n in graph.nodes if may_lack_a_derivative(n, traced.reader.shapes))
-        self._opaque = graph.downstream(v for node in opaque for v in node.outputs)
+        callbacks = (v for node in graph.nodes if holds_a_callback(node) for v in node.outputs)
+        self._opaque = graph.downstream([*traced.opaque, *callbacks])
         self._positive = self._positive_values()
         self.found: dict[str, list[_Watched]] = {"poles": [], "layers": [], "dips": []}
         for node in graph.nodes:

@@ -1,5 +1,7 @@
 """Traces each of the user's functions once, and parts it into a graph and the constants that it reads."""
 
+import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,11 +12,12 @@ import numpy as np
 from odesens.core.arrays import is_traced, structure
 from odesens.core.errors import InputError
 from odesens.core.model.constants import Pool, passed
-from odesens.core.model.graph import Interpreter
+from odesens.core.model.graph import Interpreter, is_real
 from odesens.core.model.identity import digest
 from odesens.core.model.indices import check_indices
 from odesens.core.model.reading import Reader
 from odesens.core.model.singular import Safe, Singularities
+from odesens.core.model.smoothness import holds_a_callback, may_lack_a_derivative
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -102,6 +105,25 @@ class Traced:
         sources += [v for v, place in self.places.items() if place < len(tracers) and tracers[place]]
         reached = self.graph.downstream(sources)
         return [v in reached for v in self.graph.outputs]
+
+    @functools.cached_property
+    def opaque(self) -> frozenset[int]:
+        """The values that a plain solve must not differentiate: those of callbacks, or with no rule."""
+        graph, shapes = self.graph, self.reader.shapes
+        nodes = [node for node in graph.nodes if may_lack_a_derivative(node, shapes)]
+        varied = [v for v in graph.inputs if is_real(shapes[v])]
+
+        def differentiate(given: dict[int, Any]) -> None:
+            def run(*point: Any) -> None:
+                Interpreter().fill(graph.nodes, given | dict(zip(varied, point, strict=True)))
+
+            jax.jvp(run, *[[given[v] for v in varied]] * 2)
+
+        if nodes:
+            with contextlib.suppress(NotImplementedError, ValueError, TypeError):  # JAX's ways to refuse.
+                jax.eval_shape(differentiate, {v: shapes[v] for v in (*graph.inputs, *self.reader.constants)})
+                nodes = list(filter(holds_a_callback, nodes))
+        return frozenset(v for node in nodes for v in node.outputs)
 
     def _unstacked(self, vector: Any) -> dict[int, Any]:
         scalars = vector if isinstance(vector, np.ndarray) or not self._scalars else jnp.unstack(vector)

@@ -37,7 +37,7 @@ def test_the_random_models_draw_on_the_whole_table_and_only_the_doubtful_operati
     assert len(missing) < 16
 
 
-@pytest.mark.parametrize("seed", [22, 56, 59, 61, 66, 73, 76])
+@pytest.mark.parametrize("seed", [22, 56, 59, 61, 66, 73, 168])
 def test_a_random_model_is_right_or_loud(seed):
     verdict, _, description = random_models.trial(seed)
     doubtful = description.partition("(")[0] in DOUBTFUL
