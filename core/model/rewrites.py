@@ -8,7 +8,7 @@ tables at once.
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,32 @@ from odesens.core.model.graph import Interpreter, Node, is_real
 from odesens.core.model.reading import Reader, is_even
 from odesens.core.model.smoothness import KEEP_SIGNS, NEVER_NEGATIVE, Form, entry, is_nan_test, itself
 
-if TYPE_CHECKING:
-    from odesens.core.model.unfolding import Unfolder
-
 _INFINITE_ON_THE_EDGE = {"log", "log2", "log1p", "log2p1", "rsqrt", "atanh", "erf_inv"}
 _MOST_FACTORS = 16
 
 
-def simplified(reader: "Unfolder", node: Node, nodes: list[Node]) -> Sequence[int]:
+class TrackingReader(Reader):
+    """A reader that knows how each value came about.
+
+    Attributes:
+        changing: The values that depend on t or the states.
+        made: The node that makes each value.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.changing: set[int] = set()
+        self.made: dict[int, Node] = {}
+
+    def add(self, node: Node, equation: Any, nodes: list[Node]) -> tuple[int, ...]:
+        outputs = super().add(node, equation, nodes)
+        self.made.update(dict.fromkeys(outputs, nodes[-1]))
+        if not self.changing.isdisjoint(node.inputs):
+            self.changing.update(outputs)
+        return outputs
+
+
+def simplified(reader: TrackingReader, node: Node, nodes: list[Node]) -> Sequence[int]:
     """Add the operations that stand for the node's outputs, and return those; none if the node is to stay."""
     if is_nan_test(node):
         return _DomainTest(reader, node, nodes).outputs()
@@ -39,7 +57,7 @@ def simplified(reader: "Unfolder", node: Node, nodes: list[Node]) -> Sequence[in
     return ()
 
 
-def _root_of_a_square(reader: "Unfolder", node: Node, nodes: list[Node]) -> Sequence[int]:
+def _root_of_a_square(reader: TrackingReader, node: Node, nodes: list[Node]) -> Sequence[int]:
     square, shape = reader.made.get(node.inputs[0]), reader.shapes[node.outputs[0]].shape
     if square and square.op == "reduce_sum" and reader.shapes[square.inputs[0]].size == math.prod(shape):
         square = reader.made.get(square.inputs[0])
@@ -52,7 +70,7 @@ def _root_of_a_square(reader: "Unfolder", node: Node, nodes: list[Node]) -> Sequ
     )
 
 
-def _with_a_sign(reader: "Unfolder", node: Node, nodes: list[Node]) -> Sequence[int]:
+def _with_a_sign(reader: TrackingReader, node: Node, nodes: list[Node]) -> Sequence[int]:
     """Cancel v against |v| in a product. A step ends where v is zero, and the quotient is 0 / 0 there."""
     factors = list(_factors(reader, node.outputs[0], 1, _MOST_FACTORS))
     for i, (value, power) in enumerate(factors):
@@ -67,7 +85,7 @@ def _with_a_sign(reader: "Unfolder", node: Node, nodes: list[Node]) -> Sequence[
     return ()
 
 
-def _factors(reader: "Unfolder", value: int, power: int, most: int) -> Iterator[tuple[int, int]]:
+def _factors(reader: TrackingReader, value: int, power: int, most: int) -> Iterator[tuple[int, int]]:
     """Yield at most about `most` factors, each with the power 1 or -1. The power 0 stands for a minus."""
     node = reader.made.get(value)
     if node is None or node.op not in ("mul", "div", "neg") or most < 2:
@@ -86,7 +104,7 @@ def _product(powers: Sequence[int], signed: Any, *factors: Any) -> Any:
     return total
 
 
-def _same(reader: "Unfolder", a: int, b: int, negated_too: bool = False, depth: int = 12) -> bool:
+def _same(reader: TrackingReader, a: int, b: int, negated_too: bool = False, depth: int = 12) -> bool:
     """Return whether two values are computed alike, as an expression that was typed twice is."""
     if a == b:
         return True
@@ -112,7 +130,7 @@ class _DomainTest:
     explains has another cause, and counts as it is written.
     """
 
-    def __init__(self, reader: "Unfolder", test: Node, nodes: list[Node]) -> None:
+    def __init__(self, reader: TrackingReader, test: Node, nodes: list[Node]) -> None:
         self._reader, self._test, self._nodes = reader, test, nodes
         self._shadows: dict[int, Sequence[int]] = {}
 

@@ -117,7 +117,8 @@ class Traced:
             def run(*point: Any) -> None:
                 Interpreter().fill(graph.nodes, given | dict(zip(varied, point, strict=True)))
 
-            jax.jvp(run, *[[given[v] for v in varied]] * 2)
+            point = [given[v] for v in varied]
+            jax.jvp(run, point, point)
 
         if nodes:
             with contextlib.suppress(NotImplementedError, ValueError, TypeError):  # JAX's ways to refuse.

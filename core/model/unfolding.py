@@ -13,7 +13,7 @@ from jax.extend.core import jaxprs_in_params
 
 from odesens.core.model import rewrites
 from odesens.core.model.graph import Graph, Node, Origin, is_real
-from odesens.core.model.reading import Reader, body_of, jax_function
+from odesens.core.model.reading import body_of, jax_function
 from odesens.core.model.smoothness import TABLE, Form, is_smooth_function
 
 _LONGEST_TOURNAMENT = 32
@@ -71,18 +71,11 @@ def _operations(program: Any) -> set[str]:
     return names
 
 
-class Unfolder(Reader):
-    """The reader of a function whose last `count` inputs are t and the states.
-
-    Attributes:
-        changing: The values that depend on those.
-        made: The node that makes each value.
-    """
+class Unfolder(rewrites.TrackingReader):
+    """The reader of a function whose last `count` inputs are t and the states."""
 
     def __init__(self, count: int) -> None:
         super().__init__()
-        self.changing: set[int] = set()
-        self.made: dict[int, Node] = {}
         self._count, self._depth, self._simplifying = count, 0, False
 
     def graph(self, program: Any, active: Sequence[bool] = (), origin: Origin | None = None) -> Graph:
@@ -93,13 +86,6 @@ class Unfolder(Reader):
         graph = super().graph(program, active, origin)
         self._depth -= 1
         return graph
-
-    def add(self, node: Node, equation: Any, nodes: list[Node]) -> tuple[int, ...]:
-        outputs = super().add(node, equation, nodes)
-        self.made.update(dict.fromkeys(outputs, nodes[-1]))
-        if not self.changing.isdisjoint(node.inputs):
-            self.changing.update(outputs)
-        return outputs
 
     def equation(self, equation: Any, inputs: list[int], nodes: list[Node], origin: Origin) -> Sequence[int]:
         name, params, function = equation.primitive.name, equation.params, jax_function(equation)
