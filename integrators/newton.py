@@ -5,7 +5,7 @@ A step is halved until it crosses no pole, does not run far past a root, and mak
 its own size, so that the units of the others do not matter.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,28 @@ import numpy as np
 from jax import Array, lax
 
 from odesens.core.arrays import EPS, irregular, zeros
-
-if TYPE_CHECKING:
-    from odesens.integrators.roots import Equations
+from odesens.core.linear.protocol import LinearSolver
+from odesens.core.model.model import Model
 
 EFFORT = 1200
 """A run's allowance. A damped step costs 20, and a full one 1: an exponential takes up to 709 of them."""
 _SHARES = np.array([[0.382], [1.0]])
 _LEAST = np.array([[0.15], [-0.5]])
 """At these shares of a step, the next correction must be at least this multiple of the present one."""
+
+
+class Solvable(Protocol):
+    """What the iteration needs of `roots.Equations`."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def solver(self) -> LinearSolver: ...
+    @property
+    def unknown(self) -> np.ndarray: ...
+    def residual(self, t: Array, x: Array, p: Array) -> Array: ...
+    def linearise(self, t: Array, x: Array, p: Array) -> Any: ...
+    def poles(self, t: Array, x: Array, p: Array) -> Array: ...
 
 
 class Iterate(NamedTuple):
@@ -43,14 +56,14 @@ class Iterate(NamedTuple):
     effort: Array
 
 
-def first(equations: "Equations", t: Array, x: Array, p: Array) -> Iterate:
+def first(equations: Solvable, t: Array, x: Array, p: Array) -> Iterate:
     """Return the state before any step from x."""
     blank = zeros(jax.eval_shape(equations.linearise, t, x, p))
     no, zero, inf = jnp.zeros((), bool), jnp.zeros((), int), jnp.full((), jnp.inf)
     return Iterate(blank, x, jnp.abs(x), x * jnp.nan, 0 * x, inf, no, no, no, ~no, zero, zero)
 
 
-def run(equations: "Equations", start: Iterate, t: Array, p: Array, guarded: Array, coarse: Array) -> Iterate:
+def run(equations: Solvable, start: Iterate, t: Array, p: Array, guarded: Array, coarse: Array) -> Iterate:
     """Iterate to the end, crossing no `guarded` pole. If `coarse`, small unknowns have no say in damping."""
     n, field = len(start.x), equations.model.field(p)
     weights = equations.unknown * irregular(n) * np.stack([(-1.0) ** np.arange(n), np.ones(n)])
