@@ -27,11 +27,6 @@ def _robertson(guard: Callable[[Any], Any], t: Any, x: Any, p: Any) -> Any:
     return [back - slow, slow - back - fast, fast]
 
 
-def _saturating(t: Any, x: Any, p: Any) -> Any:
-    uptake = 2 * p[0] * x[0] / (0.5 * p[1] + x[0])
-    return [1 - uptake, uptake - 2 * x[1] ** 2 / (p[1] + x[1] ** 2)]
-
-
 def _absorption(t: Any, x: Any, p: Any) -> Any:
     flow = jnp.where(t > p[0], p[1] * x[0], 0.0)
     return [-flow, flow - 0.1 * x[1]]
@@ -43,7 +38,6 @@ def _network(t: Any, x: Any, p: Any) -> Any:
 
 MODELS = {
     "no comparison": (partial(_robertson, lambda x: x), [1.0, 0, 0], 40),
-    "saturating rates": (_saturating, [1.0, 1.0], 20),
     "three guards at rest": (partial(_robertson, lambda x: jnp.maximum(x, 0)), [1.0, 0, 0], 40),
     "a lag time": (_absorption, [10.0, 0], 12),
     "a tank that runs dry": (lambda t, x, p: -p[0] * p[1] * jnp.sqrt(jnp.maximum(x, 0)), [1.0], 5),
