@@ -56,7 +56,7 @@ def _against_solving(traced: Blueprint, task: Task) -> str | None:
 
 def _against(traced: Blueprint, task: Task, method: Method | None) -> str | None:
     """Returns the reason why the method cannot take the model, if there is one."""
-    order = {"value": 0, "gradient": 1}.get(task.quantity, 2)
+    order = task.order
     needs = Needs(order) if method is None else method.needs(order)
     if needs == Needs():
         return None

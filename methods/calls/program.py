@@ -140,7 +140,7 @@ class Program:
                 return jax.jit(solve)(task.tolerances, jnp.zeros(())), jnp.zeros(())
             request = jnp.full((), -jnp.inf)
         fixed = task.integrator.fixed_steps(task.rtol) is not None
-        order = {"value": 0, "gradient": 1}.get(task.quantity, 2)
+        order = task.order
         blind = (
             fixed
             or task.control == "state"

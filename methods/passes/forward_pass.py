@@ -84,7 +84,7 @@ class Solve:
         tolerances = task.tolerances._replace(
             integral_share=integral_share(model, task.tolerances, p, self.y0[0])
         )
-        order = {"value": 0, "gradient": 1}.get(task.quantity, 2)
+        order = task.order
         guarded = model.hazards or model.has_branches
         guard = Guard(model, self.jet.p, tolerances, length, order) if guarded else None
         stepper = Stepper(model, integrator, task.solver, tolerances, self.jet.p, length, strict, guard)

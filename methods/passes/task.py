@@ -72,6 +72,11 @@ class Task:
     """Whether its result is the call's own, so that its forward pass gathers signs for the accuracy check."""
 
     @property
+    def order(self) -> int:
+        """The order of the derivative that is wanted."""
+        return {"value": 0, "gradient": 1}.get(self.quantity, 2)
+
+    @property
     def rtol(self) -> Array:
         """The relative tolerance."""
         return self.tolerances.rtol
